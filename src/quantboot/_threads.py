@@ -1,0 +1,42 @@
+"""The threads that work on host memory."""
+
+import os
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
+from typing import TypeVar
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+# Each NumPy call takes the GIL for a moment, which limits how many threads can pay.
+_DEFAULT_CAP = 8
+_PREFIX = "quantboot"
+
+
+def thread_count() -> int:
+    """How many threads to use now. Work that is already on one of ours starts no more."""
+    if threading.current_thread().name.startswith(_PREFIX):
+        return 1
+    if setting := os.environ.get("QUANTBOOT_NUM_THREADS", "").strip():
+        if not setting.isdecimal() or int(setting) < 1:
+            raise ValueError(f"QUANTBOOT_NUM_THREADS must be a positive integer, not {setting!r}.")
+        return int(setting)
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    shared_cap = os.environ.get("OMP_NUM_THREADS", "")
+    return max(1, min(cores or 1, int(shared_cap) if shared_cap.isdecimal() else _DEFAULT_CAP))
+
+
+def thread_map(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
+    """Map in order. No pool outlives the call, so forking stays safe."""
+    threads = min(thread_count(), len(items))
+    if threads <= 1:
+        return [function(item) for item in items]
+    pool = ThreadPoolExecutor(threads, _PREFIX)
+    try:
+        # The context carries NumPy's error state.
+        futures = [pool.submit(copy_context().run, function, item) for item in items]
+        return [future.result() for future in futures]
+    finally:
+        pool.shutdown(cancel_futures=True)
