@@ -1,0 +1,26 @@
+"""Resampling-free bootstrap intervals for quantiles and differences in quantiles."""
+
+from quantboot import reference
+from quantboot._api.compare import compare
+from quantboot._api.difference import quantile_diff_ci
+from quantboot._api.distribution import rank_distribution
+from quantboot._api.one_sample import bootstrap_quantiles, quantile_ci
+from quantboot._api.plot import plot
+from quantboot._intervals.doubts import UnreliableIntervalWarning
+from quantboot._samples.clusters import Clustered
+from quantboot._samples.counts import Counts
+from quantboot._samples.sorted import Sorted
+
+__all__ = [
+    "Clustered",
+    "Counts",
+    "Sorted",
+    "UnreliableIntervalWarning",
+    "bootstrap_quantiles",
+    "compare",
+    "plot",
+    "quantile_ci",
+    "quantile_diff_ci",
+    "rank_distribution",
+    "reference",
+]

@@ -1,0 +1,106 @@
+"""Two samples."""
+
+from typing import Any
+
+from quantboot._api import options, pipeline
+from quantboot._intervals import fields
+from quantboot._intervals.results import ConfidenceInterval, DifferenceResult
+from quantboot._settings import Settings
+
+
+def quantile_diff_ci(
+    control: Any,
+    treatment: Any,
+    q: Any = 0.5,
+    *,
+    relative: bool = False,
+    confidence_level: float = 0.95,
+    alternative: options.Alternative = "two-sided",
+    method: options.Method = "binomial",
+    n_resamples: float = 10_000,
+    simultaneous: bool = False,
+    axis: int | None = 0,
+    nan_policy: options.NanPolicy = "propagate",
+    rng: Any = None,
+    keep_distribution: bool = True,
+) -> DifferenceResult:
+    """A bootstrap interval and p-value for a difference in quantiles, without resampling.
+
+    Parameters
+    ----------
+    control, treatment : array_like, Sorted, Counts or Clustered
+        Independent samples, of one array library and on one device. They may differ in length.
+        Their other axes broadcast, so one control can serve many treatments.
+    q : float or 1-D sequence of floats
+        The quantiles, each strictly between 0 and 1.
+    relative : bool
+        Whether the effect is ``(treatment - control) / abs(control)`` and not the difference.
+    confidence_level : float
+        Strictly between 0 and 1.
+    alternative : {"two-sided", "less", "greater"}
+        The effect that the p-value looks for. ``"less"`` gives only an upper bound, and
+        ``"greater"`` only a lower one.
+    method : {"binomial", "poisson", "multinomial"}
+        The law of a replicate's rank. ``"binomial"`` is the fastest, and is an approximation
+        that thin tails show. ``"poisson"`` is exactly the Poisson bootstrap. ``"multinomial"`` is
+        exactly the percentile method of `scipy.stats.bootstrap` on `numpy.quantile`.
+    n_resamples : int or math.inf
+        The number of replicates, at most 20,000,000 over all quantiles. ``math.inf`` gives
+        their limit, with no randomness, for ``"binomial"`` and ``"poisson"``.
+    simultaneous : bool
+        Whether the intervals and p-values hold for all of `q` at once.
+    axis : int or None
+        The axis of observations. None flattens.
+    nan_policy : {"propagate", "omit", "raise"}
+        Whether NaN makes its column's result NaN, is left out, or raises `ValueError`.
+    rng : None, int, or the backend's generator or key
+        The source of randomness. Under ``jit`` it cannot be None.
+    keep_distribution : bool
+        Whether to return the replicates. In a large batch they take most of the memory.
+
+    Returns
+    -------
+    result
+        With `estimate`, `confidence_interval` (`low` and `high`), `pvalue`, `standard_error`,
+        `control`, `treatment` and `reliable`, each of shape ``(*q.shape, *batch)``, and
+        `bootstrap_distribution`, which adds a last axis or is None.
+
+    Warns
+    -----
+    UnreliableIntervalWarning
+        Where `reliable` is False.
+
+    Examples
+    --------
+    >>> import math, numpy as np, quantboot as qb
+    >>> control = np.arange(1001)
+    >>> qb.quantile_diff_ci(control, control + 40, q=0.9, n_resamples=math.inf)
+    Difference in quantiles, 95% interval (binomial)
+      q  control  treatment  estimate  low  high   pvalue  reliable
+    0.9      900        940        40   14    66  0.00329      True
+    """
+    settings = options.difference_settings(
+        q,
+        relative=relative,
+        confidence_level=confidence_level,
+        alternative=alternative,
+        method=method,
+        n_resamples=n_resamples,
+        simultaneous=simultaneous,
+        nan_policy=nan_policy,
+        keep_distribution=keep_distribution,
+    )
+    result, reasons = difference(control, treatment, settings, axis=axis, rng=rng)
+    pipeline.warn(reasons)
+    return result
+
+
+def difference(
+    control: object, treatment: object, settings: Settings, *, axis: object = 0, rng: object = None
+) -> tuple[DifferenceResult, list[str]]:
+    """The result and the reasons to doubt it, for a caller that does its own warning."""
+    data = {"control": control, "treatment": treatment}
+    found, reasons = pipeline.run(fields.difference, settings, data, axis, rng)
+    found.setdefault("bootstrap_distribution", None)
+    interval = ConfidenceInterval(found.pop("low"), found.pop("high"))
+    return DifferenceResult(confidence_interval=interval, _settings=settings, **found), reasons

@@ -1,0 +1,116 @@
+"""One sample."""
+
+from typing import Any
+
+from quantboot._api import options, pipeline
+from quantboot._intervals import fields
+from quantboot._intervals.results import ConfidenceInterval, QuantileResult
+from quantboot._types import Array
+
+
+def quantile_ci(
+    x: Any,
+    q: Any = 0.5,
+    *,
+    confidence_level: float = 0.95,
+    alternative: options.Alternative = "two-sided",
+    method: options.OneSampleMethod = "order-statistic",
+    axis: int | None = 0,
+    nan_policy: options.NanPolicy = "propagate",
+) -> QuantileResult:
+    """A confidence interval for a quantile, between two order statistics. It is not random.
+
+    Parameters
+    ----------
+    x : array_like, Sorted, Counts or Clustered
+        The sample.
+    q : float or 1-D sequence of floats
+        The quantiles, each strictly between 0 and 1.
+    confidence_level : float
+        Strictly between 0 and 1.
+    alternative : {"two-sided", "less", "greater"}
+        ``"less"`` gives only an upper bound, and ``"greater"`` only a lower one.
+    method : {"order-statistic", "binomial", "poisson"}
+        ``"order-statistic"`` covers at least as often as the level says, for any distribution.
+        The others bound the bootstrap's percentile interval, by that law of its ranks.
+    axis : int or None
+        The axis of observations. None flattens.
+    nan_policy : {"propagate", "omit", "raise"}
+        Whether NaN makes its column's result NaN, is left out, or raises `ValueError`.
+
+    Returns
+    -------
+    result
+        With `estimate`, `confidence_interval` (`low` and `high`) and `reliable`, each of shape
+        ``(*q.shape, *batch)``. A bound that the sample is too small to give is infinite.
+
+    Warns
+    -----
+    UnreliableIntervalWarning
+        Where `reliable` is False.
+
+    Examples
+    --------
+    >>> import quantboot as qb
+    >>> qb.quantile_ci(range(1, 21))
+    Quantile, 95% interval (order-statistic)
+      q  estimate  low  high  reliable
+    0.5      10.5    6    15      True
+    """
+    settings = options.basic_settings(q, method, options.OneSampleMethod, nan_policy)
+    settings = options.with_interval(settings, confidence_level, alternative)
+    found, reasons = pipeline.run(fields.one_sample, settings, {"x": x}, axis)
+    pipeline.warn(reasons)
+    interval = ConfidenceInterval(found.pop("low"), found.pop("high"))
+    return QuantileResult(confidence_interval=interval, _settings=settings, **found)
+
+
+def bootstrap_quantiles(
+    x: Any,
+    q: Any,
+    *,
+    method: options.Method = "multinomial",
+    n_resamples: int = 10_000,
+    axis: int | None = 0,
+    nan_policy: options.NanPolicy = "propagate",
+    rng: Any = None,
+) -> Array:
+    """Bootstrap replicates of several quantiles, as if each came from one resample.
+
+    Use them to bootstrap any function of quantiles, such as an interquartile range.
+
+    Parameters
+    ----------
+    x : array_like, Sorted or Counts
+        The sample.
+    q : float or 1-D sequence of floats
+        The quantiles, each strictly between 0 and 1.
+    method : {"multinomial", "poisson", "binomial"}
+        The first two have exactly the joint law of their bootstrap. ``"binomial"`` joins the
+        quantiles by their large-sample correlation.
+    n_resamples : int
+        The number of replicates, at most 20,000,000 over all quantiles.
+    axis : int or None
+        The axis of observations. None flattens.
+    nan_policy : {"propagate", "omit", "raise"}
+        Whether NaN makes its column's replicates NaN, is left out, or raises `ValueError`.
+    rng : None, int, or the backend's generator or key
+        The source of randomness. Under ``jit`` it cannot be None.
+
+    Returns
+    -------
+    array
+        Of shape ``(*q.shape, *batch, n_resamples)``.
+
+    Examples
+    --------
+    >>> import numpy as np, quantboot as qb
+    >>> lower, upper = qb.bootstrap_quantiles(np.arange(1001), [0.25, 0.75], rng=0)
+    >>> print(round(np.std(upper - lower)))
+    16
+    """
+    settings = options.basic_settings(q, method, options.Method, nan_policy)
+    count = options.replicate_count(n_resamples, settings.q)
+    settings = settings._replace(n_resamples=count, simultaneous=True, keep_distribution=True)
+    found, _ = pipeline.run(fields.replicates, settings, {"x": x}, axis, rng)
+    return found["bootstrap_distribution"]

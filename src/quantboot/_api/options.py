@@ -1,0 +1,138 @@
+"""Checks of everything but the data."""
+
+import math
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any, Literal, TypeAlias, get_args
+
+import numpy as np
+
+from quantboot._backends import backend_for
+from quantboot._settings import Settings
+
+Alternative: TypeAlias = Literal["two-sided", "less", "greater"]
+NanPolicy: TypeAlias = Literal["propagate", "omit", "raise"]
+Method: TypeAlias = Literal["binomial", "poisson", "multinomial"]
+TableMethod: TypeAlias = Literal["binomial", "poisson"]
+OneSampleMethod: TypeAlias = Literal["order-statistic", "binomial", "poisson"]
+
+#: The most replicates of one column, over all its quantiles.
+MAX_REPLICATES = 20_000_000
+
+
+def choice(name: str, value: object, kind: Any) -> str:
+    if not isinstance(value, str) or value not in get_args(kind):
+        *others, last = map(repr, get_args(kind))
+        raise ValueError(f"{name} must be {', '.join(others)} or {last}, not {value!r}.")
+    return str(value)
+
+
+def probabilities(name: str, value: object) -> tuple[tuple[float, ...], bool]:
+    """Numbers strictly between 0 and 1, and whether there was one alone."""
+    if type(value) is float and 0 < value < 1:
+        return (value,), True
+    for part in value if isinstance(value, list | tuple) else [value]:
+        if not backend_for(part).is_readable(part):
+            raise TypeError(
+                f"{name} fixes the shape of the compiled program, so it cannot be traced. "
+                "Pass Python numbers, or mark the argument static."
+            )
+    try:
+        array = backend_for(value).to_host(value)
+    except ValueError:
+        array = np.empty((), object)
+    if array.dtype.kind not in "iuf":
+        raise TypeError(f"{name} must be made of real numbers, not {value!r}.")
+    if array.ndim > 1 or not array.size:
+        raise ValueError(
+            f"{name} must be a number or a 1-D sequence of some, not shape {array.shape}."
+        )
+    # Through its shortest decimal, a float32 0.9 is 0.9 and not 0.89999998.
+    numbers = tuple(float(str(number)) for number in array.ravel())
+    for number in numbers:
+        if not 0 < number < 1:
+            hint = f" Did you mean {number / 100:g}?" if 1 < number < 100 else ""
+            raise ValueError(f"{name} must lie strictly between 0 and 1, not {number:g}.{hint}")
+    return numbers, array.ndim == 0
+
+
+def probability(name: str, value: object) -> float:
+    numbers, alone = probabilities(name, value)
+    if not alone:
+        raise ValueError(f"{name} must be a single number, not a sequence.")
+    return numbers[0]
+
+
+def whole_number(name: str, value: object, otherwise: str = "") -> int:
+    """A count, which may be written as a float such as 1e5."""
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a positive whole number{otherwise}, not {value!r}.")
+    if not (1 <= float(value) < math.inf and value == math.floor(value)):
+        raise ValueError(f"{name} must be a positive whole number{otherwise}, not {value}.")
+    return math.floor(value)
+
+
+def replicate_count(value: object, q: Sequence[float], otherwise: str = "") -> int:
+    count = whole_number("n_resamples", value, otherwise)
+    if count * len(q) > MAX_REPLICATES:
+        raise ValueError(
+            f"n_resamples times the number of quantiles must be at most {MAX_REPLICATES:,}, "
+            f"not {count * len(q):,}. Use fewer{otherwise}."
+        )
+    return count
+
+
+def flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def basic_settings(q: object, method: object, methods: Any, nan_policy: object) -> Settings:
+    return Settings(
+        *probabilities("q", q),
+        method=choice("method", method, methods),
+        nan_policy=choice("nan_policy", nan_policy, NanPolicy),
+    )
+
+
+def with_interval(settings: Settings, confidence_level: object, alternative: object) -> Settings:
+    return settings._replace(
+        confidence_level=probability("confidence_level", confidence_level),
+        alternative=choice("alternative", alternative, Alternative),
+    )
+
+
+def difference_settings(
+    q: object,
+    *,
+    relative: object,
+    confidence_level: object,
+    alternative: object,
+    method: object,
+    n_resamples: object,
+    simultaneous: object,
+    nan_policy: object,
+    keep_distribution: object,
+) -> Settings:
+    settings = basic_settings(q, method, Method, nan_policy)
+    exact = isinstance(n_resamples, float | np.floating) and n_resamples == math.inf
+    settings = with_interval(settings, confidence_level, alternative)._replace(
+        n_resamples=math.inf
+        if exact
+        else replicate_count(n_resamples, settings.q, ", or math.inf"),
+        relative=flag("relative", relative),
+        simultaneous=flag("simultaneous", simultaneous),
+        keep_distribution=flag("keep_distribution", keep_distribution) and not exact,
+    )
+    if exact and method == "multinomial":
+        raise ValueError(
+            "n_resamples=math.inf serves method='binomial' and 'poisson', not 'multinomial', "
+            "whose replicates lie between two ranks. Use one of those, or a finite n_resamples."
+        )
+    if exact and simultaneous:
+        raise ValueError(
+            "simultaneous=True needs joint replicates of the quantiles, which n_resamples=math.inf "
+            "does not make. Use a finite n_resamples."
+        )
+    return settings

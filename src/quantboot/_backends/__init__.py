@@ -1,0 +1,57 @@
+"""One adapter for each array library, imported when its first array arrives."""
+
+from importlib import import_module
+from typing import Any
+
+import array_api_compat
+import numpy as np
+
+from quantboot._backends.generic import Backend
+from quantboot._backends.numpy import HOST
+from quantboot._types import Array
+
+__all__ = ["HOST", "Backend", "backend_for", "one_backend", "shared_backend", "to_host"]
+
+_ADAPTERS = {
+    "cupy": array_api_compat.is_cupy_array,
+    "jax": array_api_compat.is_jax_array,
+    "torch": array_api_compat.is_torch_array,
+}
+
+
+def backend_for(data: object) -> Backend:
+    """The adapter for an array. What belongs to no other array library is NumPy's."""
+    if isinstance(data, np.ndarray | np.generic):
+        return HOST
+    for name, owns in _ADAPTERS.items():
+        if owns(data):
+            adapter: type[Backend] = import_module(f"{__name__}.{name}").Adapter
+            return adapter(data)
+    return Backend(data) if hasattr(data, "__array_namespace__") else HOST
+
+
+def shared_backend(**arrays: object) -> Backend:
+    """The adapter for arrays that have to be worked on together."""
+    return one_backend({name: backend_for(array) for name, array in arrays.items()})
+
+
+def one_backend(backends: dict[str, Backend]) -> Backend:
+    """The one library and device of these named arguments. Nothing is moved to make them agree."""
+    (first_name, first), *others = backends.items()
+    for name, other in others:
+        if other.name != first.name:
+            raise TypeError(
+                f"{first_name} is a {first.name} array but {name} is a {other.name} array. "
+                "Convert one of them."
+            )
+        here, there = first.location(), other.location()
+        if here is not None and there is not None and here != there:
+            raise ValueError(
+                f"{first_name} is on {here} but {name} is on {there}. Move one of them."
+            )
+    return first
+
+
+def to_host(array: Array) -> np.ndarray[Any, Any]:
+    """A NumPy copy of a result or an option, for display. Never used on the data."""
+    return backend_for(array).to_host(array)

@@ -1,0 +1,179 @@
+"""NumPy, which also serves everything else that lives on the host."""
+
+import math
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from quantboot._backends import numpy_input
+from quantboot._backends.generic import Backend, Fields
+from quantboot._threads import thread_count, thread_map
+from quantboot._types import Array
+
+_MIN_TO_PARTITION = 2048
+_MAX_WINDOWS = 4
+_MIN_TO_THREAD = 2**19
+_MIN_TO_LOOP = 256  # searches a row, from which a call for each row costs nothing to speak of
+
+
+class Adapter(Backend):
+    synchronous = True
+    on_cpu = True
+    block_size = 2**19
+
+    def seed(self, rng: object) -> Any:
+        if isinstance(rng, np.random.RandomState):
+            rng = np.random.SeedSequence(rng.randint(2**31, size=4))
+        return super().seed(rng)
+
+    def normal_cdf(self, z: Array) -> Array:
+        from scipy.special import ndtr  # slower to import than all the rest
+
+        return ndtr(z)
+
+    def join(self, work: Callable[[slice], Fields], parts: Sequence[slice], axis: int) -> Fields:
+        first = work(parts[0])
+        joined = {
+            name: np.empty((*a.shape[:axis], parts[-1].stop, *a.shape[axis + 1 :]), a.dtype)
+            for name, a in first.items()
+        }
+
+        def store(part: slice, fields: Fields) -> None:
+            for name, array in fields.items():
+                joined[name][(slice(None),) * axis + (part,)] = array
+
+        store(parts[0], first)
+        thread_map(lambda part: store(part, work(part)), parts[1:])
+        return joined
+
+    def is_clear(self, flags: Array) -> bool:
+        return not np.count_nonzero(flags)
+
+    def to_host(self, array: Array) -> np.ndarray[Any, Any]:
+        return np.asarray(array)
+
+    def adopt(self, data: Any, name: str) -> Array:
+        return numpy_input.numbers(data, name)
+
+    def unmask(self, x: Array) -> tuple[Array, Array | None]:
+        if isinstance(x, np.ma.MaskedArray):
+            return x.data, np.ma.getmaskarray(x)
+        return x, None
+
+    def unit(self, x: Array) -> Any:
+        return x.dtype if x.dtype.kind == "m" else None
+
+    def flatten(self, x: Array) -> Array:
+        return x.ravel("K")
+
+    def decode(self, x: Array, unit: Any = None) -> Array:
+        if x.dtype.kind == "m":
+            x = x / np.ones((), unit)
+        return np.ascontiguousarray(x, numpy_input.working_dtype(x.dtype))
+
+    def is_float(self, x: Array) -> bool:
+        return bool(x.dtype.kind == "f")
+
+    def count(self, flags: Array) -> Array:
+        # Summing bytes into a narrow total vectorises, which counting along an axis does not.
+        total = np.uint16 if flags.shape[-1] < 2**16 else np.int64
+        return flags.view(np.uint8).sum(axis=-1, dtype=total, keepdims=True).astype(np.int64)
+
+    def sort(self, x: Array) -> Array:
+        ordered = np.array(x, order="C")
+        pieces = thread_count() if x.shape[-1] >= _MIN_TO_THREAD else 1
+        cuts = [x.shape[-1] * piece // pieces for piece in range(pieces + 1)]
+        _partition(ordered, cuts[1:-1])
+        thread_map(lambda ends: ordered[..., ends[0] : ends[1]].sort(), list(pairwise(cuts)))
+        return ordered
+
+    def select(self, x: Array, ranks: Array, span: int) -> Array | None:
+        if x.shape[-1] < _MIN_TO_PARTITION:
+            return None
+        others = (*range(ranks.ndim - 2), -1)
+        windows = merged(ranks.min(others) - 1, ranks.max(others))
+        if len(windows) > _MAX_WINDOWS:
+            return None
+        ordered = np.array(x, order="C")
+        _partition(ordered, [end for start, stop in windows for end in (start, stop - 1)])
+        for start, stop in windows:
+            ordered[..., start:stop].sort()
+        return self.at_ranks(ordered, ranks)
+
+    def gather(self, table: Array, positions: Array) -> Array:
+        if positions.ndim == 1:
+            return (
+                table.take(positions, axis=-1)
+                if table.flags.c_contiguous
+                else table[..., positions]
+            )
+        if table.ndim == 1:
+            return table[positions]
+        row_starts = np.arange(0, table.size, table.shape[-1]).reshape(*table.shape[:-1], 1)
+        return table.ravel().take(positions + row_starts)
+
+    def searchsorted(self, table: Array, values: Array, side: str) -> Array:
+        if values.ndim == 1 and values.size > table.shape[-1]:
+            return _search_shared(table, values, side)
+        if table.ndim == 1 or values.shape[-1] < _MIN_TO_LOOP:
+            return super().searchsorted(table, values, side)
+        table, values = self.broadcast_rows(table, values)
+        found = np.empty(values.shape, np.int64)
+        for row in np.ndindex(values.shape[:-1]):
+            found[row] = table[row].searchsorted(values[row], side)
+        return found
+
+    def cluster_codes(self, ids: Any) -> tuple[Array, Array | None]:
+        return numpy_input.cluster_codes(ids)
+
+    def cluster_sums(self, codes: Array, terms: Sequence[Array]) -> list[Array]:
+        slots = int(codes.max()) + 1
+        sums = []
+        for term in terms:
+            term, bins = self.broadcast_rows(term, codes)
+            rows = term.shape[:-1]
+            if (n_rows := math.prod(rows)) > 1:
+                bins = bins + slots * np.arange(n_rows).reshape(*rows, 1)
+            sums.append(np.bincount(bins.ravel(), term.ravel(), slots * n_rows).reshape(*rows, -1))
+        return sums
+
+
+def merged(starts: Array, stops: Array) -> list[tuple[int, int]]:
+    """Half-open ranges in order, with those that touch made one."""
+    ranges: list[tuple[int, int]] = []
+    for start, stop in sorted(zip(starts.tolist(), stops.tolist(), strict=True)):
+        if ranges and start <= ranges[-1][1]:
+            start, earlier_stop = ranges.pop()
+            stop = max(stop, earlier_stop)
+        ranges.append((start, stop))
+    return ranges
+
+
+def _partition(x: Array, positions: Sequence[int]) -> None:
+    """Put each position's value in place. NumPy vectorises only a single-position partition."""
+    if not positions:
+        return
+    split = min(positions, key=lambda position: abs(2 * position - x.shape[-1]))
+    x.partition(split)
+    _partition(x[..., :split], [p for p in positions if p < split])
+    _partition(x[..., split + 1 :], [p - split - 1 for p in positions if p > split])
+
+
+def _search_shared(tables: Array, values: Array, side: str) -> Array:
+    """Search many short tables for the same values, by searching the values for the tables."""
+    order = values.argsort()
+    ends = values[order].searchsorted(tables, "right" if side == "left" else "left")
+    runs = np.empty((*ends.shape[:-1], ends.shape[-1] + 1), np.int64)
+    runs[..., :-1], runs[..., -1] = ends, values.size
+    runs[..., 1:] -= ends
+    cells = np.empty_like(runs)
+    cells[...] = np.arange(runs.shape[-1])
+    found = cells.ravel().repeat(runs.ravel()).reshape(*ends.shape[:-1], values.size)
+    place = np.empty_like(order)
+    place[order] = np.arange(values.size)
+    return found.take(place, axis=-1)
+
+
+HOST = Adapter(np.empty(0))

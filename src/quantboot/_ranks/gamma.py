@@ -1,0 +1,49 @@
+"""Gamma variates less their mean.
+
+A native sampler returns the variate itself, which float32 rounds to steps of 64 near 1e9. It
+also consumes a varying amount of randomness, and then a batch would not equal its columns.
+"""
+
+from quantboot._backends import Backend
+from quantboot._backends.generic import Random
+from quantboot._types import Array
+
+# Marsaglia and Tsang (2000) reject under 5% of proposals. Taking the fifth one untested
+# therefore moves less than 3e-7 of the probability, and needs no loop that depends on values.
+_TESTED_PROPOSALS = 4
+
+
+def log1p_tail(backend: Backend, x: Array, power: int) -> Array:
+    """The series of ``log1p(x)`` from ``x**power`` on, without cancellation near zero."""
+    xp = backend.xp
+    series: Array = 0.0
+    for degree in range(11, power - 1, -1):
+        series = (-1) ** (degree + 1) / degree + x * series
+    direct, monomial = xp.log1p(x), x
+    for degree in range(1, power):
+        direct, monomial = direct + (-1) ** degree / degree * monomial, monomial * x
+    return xp.where(xp.abs(x) < 0.05, series * monomial, direct)
+
+
+class GammaNoise:
+    """Randomness, drawn once, from which variates of any shape parameter follow."""
+
+    def __init__(self, backend: Backend, random: Random, size: tuple[int, ...]) -> None:
+        self._backend = backend
+        self._normals = random.normal((_TESTED_PROPOSALS + 1, *size))
+        self._log_uniforms = backend.xp.log(random.uniform((_TESTED_PROPOSALS, *size)))
+
+    def deviations(self, shape: Array) -> Array:
+        """``Gamma(shape) - shape`` for whole shapes, zero included."""
+        backend, xp = self._backend, self._backend.xp
+        base = backend.clip(shape, 1.0) - 1 / 3
+        scale = 1 / xp.sqrt(9 * base)
+
+        def propose(attempt: int, chosen: Array) -> Array:
+            proposal = backend.clip(self._normals[attempt, ...] * scale, -1.0)
+            limit = 3 * base * log1p_tail(backend, proposal, 4)
+            return xp.where(self._log_uniforms[attempt, ...] < limit, proposal, chosen)
+
+        untested = backend.clip(self._normals[-1, ...] * scale, -1.0)
+        chosen = backend.iterate(propose, untested, _TESTED_PROPOSALS)
+        return xp.where(shape > 0, base * chosen * (3 + chosen * (3 + chosen)) - 1 / 3, 0.0)

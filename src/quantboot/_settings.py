@@ -1,0 +1,36 @@
+"""The checked options of one call. They are hashable, so a compiler can specialise on them."""
+
+from fractions import Fraction
+from typing import NamedTuple
+
+
+class Settings(NamedTuple):
+    q: tuple[float, ...]
+    scalar_q: bool
+    method: str
+    nan_policy: str
+    confidence_level: float = 0.95
+    alternative: str = "two-sided"
+    n_resamples: float = 0
+    relative: bool = False
+    simultaneous: bool = False
+    keep_distribution: bool = False
+
+    @property
+    def sides(self) -> tuple[bool, bool]:
+        """Whether the interval has a lower bound, and whether it has an upper one."""
+        return self.alternative != "less", self.alternative != "greater"
+
+    @property
+    def alpha(self) -> Fraction:
+        return 1 - Fraction(repr(self.confidence_level))
+
+    @property
+    def tail(self) -> Fraction:
+        """The probability beyond each bound."""
+        return self.alpha / sum(self.sides)
+
+    @property
+    def strictest_tail(self) -> Fraction:
+        """How far into its tail the bound of a simultaneous band may have to reach."""
+        return self.tail / len(set(self.q)) if self.simultaneous else self.tail
