@@ -1,0 +1,143 @@
+"""JAX. A call is one compiled program, inside the caller's ``jit`` or not."""
+
+import math
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from functools import partial
+from itertools import count
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtr
+
+from quantboot._backends import jax_select
+from quantboot._backends.generic import Backend, Fields, Random, State, checked_seed, short_seed
+from quantboot._types import Array, Record
+
+
+class Adapter(Backend):
+    # Slicing a batch would unroll into the program, and undo its sharding.
+    block_size = math.inf
+
+    def __init__(self, array: Array) -> None:
+        super().__init__(array)
+        self.name = "jax"
+        self.device = None  # constants follow the data
+        self._devices = array.devices() if self.is_readable(array) else None
+        self.on_cpu = any(device.platform == "cpu" for device in self._devices or ())
+
+    def dtypes(self) -> Sequence[str]:
+        return [jax.dtypes.canonicalize_dtype(wide).name for wide in (np.float64, np.int64)]
+
+    def location(self) -> Any:
+        return self._devices
+
+    def seed(self, rng: object) -> Any:
+        if isinstance(rng, jax.Array):
+            return _as_key(rng)
+        seed = checked_seed(rng, "a jax.random.key")
+        if seed is None and _is_compiling():
+            raise ValueError(
+                "rng=None under jit would freeze one seed into the compiled program. "
+                "Pass a key, such as rng=jax.random.key(0)."
+            )
+        return np.int32(short_seed(seed))
+
+    def random(self, seed: Any) -> Random:
+        key = _as_key(seed)
+        keys = (jax.random.fold_in(key, number) for number in count())
+        return Random(
+            lambda shape: jax.random.normal(next(keys), shape, self.real),
+            lambda shape: jax.random.uniform(next(keys), shape, self.real),
+        )
+
+    def normal_cdf(self, z: Array) -> Array:
+        return ndtr(z)
+
+    def run(self, function: Callable[..., Fields], constants: Hashable, *arrays: Any) -> Fields:
+        fields: Fields = _compiled(function, constants, *arrays)
+        return fields
+
+    def iterate(self, step: Callable[[Any, State], State], state: State, times: int) -> State:
+        final: State = jax.lax.fori_loop(0, times, step, state)
+        return final
+
+    def is_readable(self, array: Array) -> bool:
+        return not isinstance(array, jax.core.Tracer)
+
+    def to_host(self, array: Array) -> np.ndarray[Any, Any]:
+        return np.asarray(array)
+
+    def size_class(self, size: int) -> int:
+        return min(1 << 4 * math.ceil(size.bit_length() / 4), self.max_size)
+
+    def sort(self, x: Array) -> Array:
+        return jax_select.sort(x)
+
+    def select(self, x: Array, ranks: Array, span: int) -> Array | None:
+        if not jax_select.pays(x, ranks, span):
+            return None
+        return jax.lax.platform_dependent(
+            x,
+            ranks,
+            cpu=partial(jax_select.select, span=span),
+            default=lambda x, ranks: self.at_ranks(self.sort(x), ranks),
+        )
+
+    def searchsorted(self, table: Array, values: Array, side: str) -> Array:
+        search = jnp.vectorize(partial(jnp.searchsorted, side=side), signature="(n),(k)->(k)")
+        return self.to_index(search(table, values))
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _compiled(function: Callable[..., Fields], constants: Hashable, *arrays: Any) -> Any:
+    def program(*arrays: Any) -> Fields:
+        # Selection works on bit patterns, so no path can offer a gradient.
+        arrays = jax.lax.stop_gradient(arrays)
+        return function(Adapter(jnp.zeros(())), constants, *arrays)
+
+    # On a mesh with explicit axes JAX refuses to sort along a sharded one, unless it may reshard.
+    for leaf in jax.tree.leaves(arrays):
+        mesh = jax.typeof(leaf).sharding.mesh
+        if mesh.explicit_axes:
+            with jax.sharding.use_abstract_mesh(mesh):
+                return jax.sharding.auto_axes(program, out_sharding=jax.P())(*arrays)
+    return program(*arrays)
+
+
+def _as_key(rng: Array) -> Array:
+    if jnp.issubdtype(rng.dtype, jax.dtypes.prng_key) and rng.ndim == 0:
+        return rng
+    if rng.dtype == np.uint32 and rng.ndim == 1:
+        return jax.random.wrap_key_data(rng)
+    if jnp.issubdtype(rng.dtype, jnp.integer) and rng.ndim == 0:
+        return jax.random.key(rng)
+    raise TypeError(f"rng must be a single key or seed, not {rng.dtype} of shape {rng.shape}.")
+
+
+def _is_compiling() -> bool:
+    # Under jit even an operation on constants is traced. Under a bare vmap it is not.
+    return isinstance(jax.lax.iota(np.int32, 1), jax.core.Tracer)
+
+
+def _records(base: type[Record]) -> Iterator[type[Record]]:
+    for record in base.__subclasses__():
+        yield record
+        yield from _records(record)
+
+
+def _flatten(record: Record) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+    arrays = [(jax.tree_util.GetAttrKey(name), getattr(record, name)) for name in record._arrays]
+    return arrays, tuple(getattr(record, name) for name in record._constants)
+
+
+def _unflatten(kind: type[Record], constants: Sequence[Any], arrays: Any) -> Record:
+    # JAX fills trees with placeholders, which a constructor's checks would reject.
+    record = object.__new__(kind)
+    vars(record).update(zip(kind._arrays + kind._constants, (*arrays, *constants), strict=True))
+    return record
+
+
+for _kind in _records(Record):
+    jax.tree_util.register_pytree_with_keys(_kind, _flatten, partial(_unflatten, _kind))
