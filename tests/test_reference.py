@@ -9,12 +9,12 @@ from fractions import Fraction
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
-from quantboot import reference
-from quantboot._samples.clusters import Clustered
+from quantboot import Clustered, reference
 
 X = np.arange(1.0, 21.0)
 
@@ -154,9 +154,11 @@ def test_cluster_ids():
     expected = draws(Clustered(X, ids))
     assert_array_equal(draws(Clustered(X, np.array(list("abcd"))[ids])), expected)
     assert_array_equal(draws(Clustered(X, np.arange(20))), draws(X))
-    no_id = Clustered(np.append(X, 99), np.ma.masked_equal(np.append(ids, 9), 9))
-    assert_array_equal(draws(no_id, nan_policy="omit"), expected)
-    assert np.isnan(draws(no_id)).all()
+    masked = np.ma.masked_equal(np.append(ids, 9), 9)
+    for last_unknown in (masked, np.append(ids, np.nan), [*map(str, ids), None], [*ids, pd.NA]):
+        sample = Clustered(np.append(X, 99), last_unknown)
+        assert_array_equal(draws(sample, nan_policy="omit"), expected)
+        assert np.isnan(draws(sample)).all()
 
 
 def test_input_is_unchanged_and_results_pickle():

@@ -362,10 +362,15 @@ def _numbers(name: str, sample: Any) -> Any:
 
 def _cluster_codes(ids: Any) -> _Ints:
     labels = np.ma.getdata(ids)
-    known = ~np.ma.getmaskarray(ids) & (labels == labels)  # NaN is no id
+    known = ~np.ma.getmaskarray(ids) & np.vectorize(_is_id, otypes=[bool])(labels)
     codes = np.full(labels.shape, _NO_ID, dtype=np.int64)
     codes[known] = np.unique(labels[known], return_inverse=True)[1]
     return codes
+
+
+def _is_id(label: object) -> bool:
+    same = label == label  # False for NaN, and not even a bool for pandas' NA
+    return label is not None and isinstance(same, bool | np.bool_) and bool(same)
 
 
 def _quantiles(q: ArrayLike) -> list[Fraction]:

@@ -1,0 +1,1 @@
+"""Simulations that reproduce the paper and go past it. Run `python -m studies --help`."""
