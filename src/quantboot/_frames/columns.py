@@ -1,0 +1,153 @@
+"""The columns `compare` reads, checked and given plain names and types.
+
+Queries only ever see the plain names, so the caller's can hold any characters.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+from numpy.typing import NDArray
+
+VARIANT = "variant"
+CLUSTER = "cluster"
+
+_MOST_LISTED = 30
+_TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+
+
+def listing(items: Sequence[object]) -> str:
+    """Spell out the choices for an error message."""
+    shown = ", ".join(map(repr, items[:_MOST_LISTED])) or "none"
+    hidden = len(items) - _MOST_LISTED
+    return f"{shown} and {hidden:,} more" if hidden > 0 else shown
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Which of the caller's columns plays which part, by plain name."""
+
+    segments: tuple[str, ...]
+    metrics: tuple[str, ...]
+    names: Mapping[str, Any]
+    positions: Mapping[str, int]
+    dtypes: Mapping[str, nw.dtypes.DType]
+
+    @property
+    def keys(self) -> tuple[str, ...]:
+        """The columns that tell one arm from another."""
+        return (*self.segments, VARIANT)
+
+    @property
+    def clustered(self) -> bool:
+        return CLUSTER in self.names
+
+    def needed_for(self, metric: str) -> tuple[str, ...]:
+        """The columns without which a row has no value of `metric`."""
+        return (metric, CLUSTER) if self.clustered else (metric,)
+
+    def present(self, *columns: str) -> nw.Expr:
+        """Whether a row has neither null nor NaN in any of `columns`."""
+        tests = [~nw.col(column).is_null() for column in columns]
+        tests += [
+            ~nw.col(column).is_nan().fill_null(False)
+            for column in columns
+            if self.dtypes[column].is_float()
+        ]
+        return nw.all_horizontal(*tests, ignore_nulls=False)
+
+    def number_type(self, metric: str) -> nw.dtypes.DType:
+        """The type `metric` is ranked in. Integers stay integers, as floats merge large ones."""
+        dtype = self.dtypes[metric]
+        if dtype == nw.UInt64:
+            return nw.UInt64()
+        whole = dtype.is_integer() or dtype in (nw.Boolean, nw.Duration)
+        return nw.Int64() if whole and dtype not in (nw.Int128, nw.UInt128) else nw.Float64()
+
+    def in_units(self, metric: str, values: NDArray[Any]) -> NDArray[Any]:
+        """Durations, which are ranked as whole ticks, in seconds."""
+        dtype = self.dtypes[metric]
+        if isinstance(dtype, nw.Duration):
+            return np.asarray(values / _TICKS_PER_SECOND[dtype.time_unit])
+        return values
+
+
+def plain_arrow(frame: nw.DataFrame[Any]) -> Any:
+    """Decode dictionaries and views, on which Arrow cannot group, join or sort."""
+    table, library = frame.to_native(), nw.get_native_namespace(frame)
+    if frame.implementation.is_pandas():
+        held: Any = {
+            name: getattr(kind, "pyarrow_dtype", None) for name, kind in table.dtypes.items()
+        }
+        coded = {name: kind for name, kind in held.items() if hasattr(kind, "index_type")}
+        decoded = {name: library.ArrowDtype(kind.value_type) for name, kind in coded.items()}
+        return nw.from_native(table.astype(decoded), eager_only=True)
+    if not frame.implementation.is_pyarrow():
+        return frame
+    types = [getattr(kind, "value_type", kind) for kind in table.schema.types]
+    types = [library.large_string() if kind == library.string_view() else kind for kind in types]
+    plain = table.cast(library.schema(zip(table.column_names, types, strict=True)))
+    return nw.from_native(plain, eager_only=True)
+
+
+def find_columns(
+    schema: Mapping[str, nw.dtypes.DType], *, value: Any, variant: Any, by: Any, cluster: Any
+) -> Columns:
+    """Check the column arguments of `compare` against the frame's schema."""
+    segments = {f"segment{i}": name for i, name in enumerate(_several(by))}
+    metrics = {f"metric{i}": name for i, name in enumerate(_several(value))}
+    if not metrics:
+        raise ValueError("`value` must name at least one column.")
+    roles = {
+        "by": segments,
+        "variant": {VARIANT: variant},
+        "value": metrics,
+        "cluster": {} if cluster is None else {CLUSTER: cluster},
+    }
+    available = list(schema)
+    for role, chosen in roles.items():
+        for name in chosen.values():
+            _check_column(role, name, schema)
+        if len(set(chosen.values())) < len(chosen):
+            raise ValueError(f"`{role}` names a column twice: {listing(list(chosen.values()))}.")
+    if variant in segments.values():
+        raise ValueError(
+            f"Column {variant!r} is both `variant` and in `by`, "
+            "so no segment could hold two variants to compare."
+        )
+    names = {plain: name for chosen in roles.values() for plain, name in chosen.items()}
+    return Columns(
+        segments=tuple(segments),
+        metrics=tuple(metrics),
+        names=names,
+        positions={plain: available.index(name) for plain, name in names.items()},
+        dtypes={plain: schema[name] for plain, name in names.items()},
+    )
+
+
+def _several(names: Any) -> list[Any]:
+    if names is None:
+        return []
+    return list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
+
+
+def _check_column(role: str, name: Any, schema: Mapping[str, nw.dtypes.DType]) -> None:
+    if not isinstance(name, str | int):  # pandas allows integers
+        raise TypeError(f"`{role}` must be a column name, not {type(name).__name__}.")
+    if name not in list(schema):
+        raise ValueError(
+            f"`{role}` names {name!r}, which is not a column. "
+            f"The columns are {listing(list(schema))}."
+        )
+    dtype = schema[name]
+    if role != "value":
+        if dtype.is_nested():
+            raise TypeError(f"`{role}` column {name!r} must hold plain labels, not {dtype}.")
+    elif not (dtype.is_numeric() or dtype in (nw.Boolean, nw.Duration, nw.Object)):
+        raise TypeError(
+            f"`value` column {name!r} must hold numbers, booleans or durations, not {dtype}."
+        )

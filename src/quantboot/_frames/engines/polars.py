@@ -1,0 +1,36 @@
+"""Polars lazy frames."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import reduce
+from operator import xor
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import polars as pl
+from numpy.typing import NDArray
+
+from quantboot._frames.columns import Columns
+
+COUNTABLE = nw.Boolean()
+
+
+def project(frame: pl.LazyFrame, columns: Columns) -> pl.LazyFrame:
+    chosen = frame.select(pl.nth(at).alias(name) for name, at in columns.positions.items())
+    timed = [name for name in columns.metrics if columns.dtypes[name] == nw.Duration]
+    return chosen.with_columns(pl.col(name).to_physical() for name in timed)
+
+
+def with_hash(frame: pl.LazyFrame, keys: Sequence[str], name: str) -> pl.LazyFrame:
+    # Hashing a struct of the keys would first copy them all into rows.
+    hashes = (pl.col(key).hash().hash(seed) for seed, key in enumerate(keys))
+    return frame.with_columns(reduce(xor, hashes).reinterpret(signed=True).alias(name))
+
+
+def upload(beside: pl.LazyFrame, table: Mapping[str, NDArray[Any]]) -> pl.LazyFrame:
+    return pl.LazyFrame(dict(table))
+
+
+def collect(frame: pl.LazyFrame) -> pl.DataFrame:
+    return frame.collect(engine="streaming")

@@ -1,0 +1,103 @@
+"""A table that stays in its engine: collect only the ranks that will be read."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import narwhals.stable.v2 as nw
+import numpy as np
+from numpy.typing import NDArray
+
+from quantboot._frames.cluster_sums import cluster_sums
+from quantboot._frames.columns import Columns, plain_arrow
+from quantboot._frames.engines import engine_for
+from quantboot._frames.events import Events, X, check_unchanged
+from quantboot._frames.pilot import Band, find_bands
+from quantboot._frames.search import Search, cuts
+from quantboot._frames.source import Arm
+from quantboot._ranks.support import rank_window
+from quantboot._samples.clusters import KnownClusters
+from quantboot._samples.counts import Counts
+
+
+class _Tally(NamedTuple):
+    events: Events
+    bands: list[Band]
+    groups: nw.DataFrame[Any]  # keys, hash and number of rows, in the order of the hashes
+    counts: NDArray[np.int64]
+    unlabelled: int
+
+
+class LazySource:
+    """A Polars lazy frame, a DuckDB relation or a Spark data frame."""
+
+    def __init__(self, frame: nw.LazyFrame[Any], columns: Columns, q: Sequence[float]) -> None:
+        self.columns = columns
+        self._q = q
+        self._engine = engine_for(frame)
+        self.rows = nw.from_native(self._engine.project(frame.to_native(), columns))
+        self._first = self._tally(columns.metrics[0])
+        self.labels = self._first.groups.select(*columns.keys)
+        self.unlabelled = self._first.unlabelled
+
+    def arms(self, metric: str) -> list[Arm]:
+        tally = self._first if metric == self.columns.metrics[0] else self._tally(metric)
+        hashes, rows = (tally.groups[name].to_numpy() for name in ("parent", "rows"))
+        check_unchanged(self._first.groups["parent"].to_numpy(), hashes)
+        sizes = tally.counts[:, -1]
+        samples: list[Any] = []
+        if sizes.any():
+            filled = sizes > 0
+            search = Search(tally.events, tally.bands, hashes[filled], tally.counts[filled])
+            samples = self._samples(search, metric)
+        remaining = iter(samples)
+        return [
+            Arm(next(remaining) if size else None, size, total - size)
+            for size, total in zip(sizes.tolist(), rows.tolist(), strict=True)
+        ]
+
+    def collect(self, query: nw.LazyFrame[Any]) -> Any:
+        return plain_arrow(nw.from_native(self._engine.collect(query.to_native()), eager_only=True))
+
+    def _samples(self, search: Search, metric: str) -> list[Any]:
+        sums = cluster_sums(search, self._q) if self.columns.clustered else None
+        effects = sums.design_effect if sums else np.ones((search.sizes.size, len(self._q)))
+        windows = [
+            [rank_window(size, q, effect) for q, effect in zip(self._q, row, strict=True)]
+            for size, row in zip(search.sizes.tolist(), effects.tolist(), strict=True)
+        ]
+        samples = [
+            Counts(self.columns.in_units(metric, values), counts)
+            for values, counts in search.counts(np.array(windows))
+        ]
+        return list(map(KnownClusters, samples, *sums)) if sums else samples
+
+    def _tally(self, metric: str) -> _Tally:
+        """Find the groups, and count the values of each on either side of the pilot's bands."""
+        keys = self.columns.keys
+        dtype = self.columns.number_type(metric)
+        x = nw.col(metric).cast(dtype)
+        # Comparisons cannot be trusted to drop NaN: DuckDB skips those that a Parquet file's
+        # minimum and maximum settle, and these leave NaN out.
+        present = self.columns.present(*self.columns.needed_for(metric))
+        rows = self._with_hash(self.rows.filter(present).with_columns(x=x))
+        events = Events(rows, self._engine, np.dtype(str(dtype).lower()))
+        bands = find_bands(events, self._q)
+        tests = {f"cut{i}": cut.cast(self._engine.COUNTABLE) for i, cut in enumerate(cuts(bands))}
+        names = [*tests, "values"]
+        sums = (
+            self.rows.select(*keys, x=nw.when(present).then(x))
+            .select(*keys, "x", **tests)
+            .group_by(*keys)
+            .agg(*(nw.col(name).sum() for name in tests), values=X.count(), rows=nw.len())
+            .with_columns(nw.col(*names, "rows").cast(nw.Int64))
+        )
+        found = self.collect(self._with_hash(sums))
+        groups = found.filter(self.columns.present(*keys)).sort("parent")
+        if groups["parent"].n_unique() < len(groups):
+            raise RuntimeError("Two groups share a 64-bit hash. Change the order of `by`.")
+        counts = np.column_stack([groups[name].fill_null(0).to_numpy() for name in names])
+        unlabelled = int(found["rows"].to_numpy().sum() - groups["rows"].to_numpy().sum())
+        return _Tally(events, bands, groups, counts, unlabelled)
+
+    def _with_hash(self, rows: nw.LazyFrame[Any]) -> Any:
+        return nw.from_native(self._engine.with_hash(rows.to_native(), self.columns.keys, "parent"))

@@ -1,0 +1,27 @@
+"""Choose how to read the caller's table."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import narwhals.stable.v2 as nw
+
+from quantboot._frames.columns import find_columns
+from quantboot._frames.lazy import LazySource
+from quantboot._frames.memory import MemorySource
+from quantboot._frames.report import check_names
+from quantboot._frames.source import Source
+
+
+def open_source(native: Any, q: Sequence[float], **roles: Any) -> Source:
+    """Check the columns that play the `roles`, and find the groups of rows."""
+    frame = nw.from_native(native, pass_through=True)
+    if not isinstance(frame, nw.DataFrame | nw.LazyFrame):
+        raise TypeError(
+            "`frame` must be a pandas, Polars, PyArrow, DuckDB or Spark table, "
+            f"not {type(native).__name__}."
+        )
+    columns = find_columns(frame.collect_schema(), **roles)
+    check_names(columns)
+    if isinstance(frame, nw.LazyFrame):
+        return LazySource(frame, columns, q)
+    return MemorySource(frame, columns)

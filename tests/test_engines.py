@@ -1,0 +1,167 @@
+"""Lazy tables: the answer of a full sort, from few queries that collect little."""
+
+import duckdb
+import narwhals as nw
+import numpy as np
+import polars as pl
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from tables import LAZY, assert_as_by_hand, check, compared, events
+
+from quantboot._frames import engines, lazy
+
+N = 60_000
+PERCENTILES = np.arange(1, 100) / 100
+SHAPES = {
+    "normal": lambda rng: rng.normal(size=N),
+    "sorted": lambda rng: np.sort(rng.lognormal(size=N)),
+    "reversed": lambda rng: -np.sort(rng.lognormal(size=N)),
+    "all equal": lambda rng: np.full(N, 0.1),
+    "mostly zero": lambda rng: rng.choice([0.0, -0.0], N) + (rng.random(N) < 0.05) * rng.random(N),
+    "rounded": lambda rng: rng.poisson(20, N),
+    "every magnitude": lambda rng: rng.choice([-1, 1], N) * 10 ** rng.uniform(-323, 308, N),
+    "narrow": lambda rng: 1e9 + rng.normal(size=N) * 10.0 ** rng.integers(-6, 7, N),
+    "infinite": lambda rng: rng.normal(size=N) * rng.choice([1, np.inf], N, p=[0.8, 0.2]),
+    "all of int64": lambda rng: rng.integers(-(2**63), 2**63, N),
+    "close int64": lambda rng: 2**62 + rng.integers(10**6, size=N),
+}
+
+
+@pytest.fixture(params=LAZY)
+def make(request):
+    return LAZY[request.param]
+
+
+@pytest.fixture
+def queries(monkeypatch):
+    """The number of rows that each query collected."""
+    collected = []
+
+    def watched(frame):
+        engine = engines.engine_for(frame)
+
+        class Watched:
+            def __getattr__(self, name):
+                return getattr(engine, name)
+
+            def collect(self, query):
+                found = engine.collect(query)
+                collected.append(len(found))
+                return found
+
+        return Watched()
+
+    monkeypatch.setattr(lazy, "engine_for", watched)
+    return collected
+
+
+@pytest.mark.parametrize("q", [[0.5, 0.97], PERCENTILES[::9]], ids=["two", "many"])
+@pytest.mark.parametrize("shape", SHAPES)
+def test_any_shape_of_data(make, queries, shape, q):
+    data = events(N, variants="ab") | {"ms": SHAPES[shape](np.random.default_rng(0))}
+    check(make, data, q=q, n_resamples=2000)
+    assert len(queries) <= 9
+
+
+@pytest.mark.parametrize("shape", ["sorted", "rounded", "all equal", "infinite"])
+def test_cluster_sums(make, shape):
+    data = events(N, users=2000) | {"ms": SHAPES[shape](np.random.default_rng(0))}
+    data["user"] = np.sort(data["user"])  # sorted values then give a large design effect
+    data["arm"] = np.where(data["user"] % 2, "a", "b")
+    check(make, data, q=[0.05, 0.5, 0.95], by="site", cluster="user")
+
+
+def test_groups_far_apart_and_of_any_size(make):
+    data = events(N, variants="ab")
+    data["site"] = np.log2(np.arange(N) // 2 + 1).astype(int)
+    data["arm"] = np.tile(["a", "b"], N // 2)
+    data["ms"] *= (-100.0) ** data["site"]
+    check(make, data, q=[0.01, 0.5], by="site")
+
+
+@pytest.mark.parametrize("library", LAZY)
+@settings(max_examples=25, deadline=None)
+@given(data=st.data())
+def test_extreme_values(library, data):
+    dtype, element = data.draw(
+        st.sampled_from(
+            [
+                ("float64", st.floats(allow_nan=False)),
+                ("int64", st.integers(-(2**63), 2**63 - 1)),
+                ("uint64", st.integers(0, 2**64 - 1)),
+            ]
+        )
+    )
+    pool = np.array(data.draw(st.lists(element, min_size=1, max_size=30)), dtype)
+    values = np.random.default_rng(0).choice(pool, 4000)
+    q = data.draw(st.lists(st.sampled_from(PERCENTILES), min_size=1, max_size=6))
+    table = {"arm": np.tile(["a", "b"], 2000), "ms": values}
+    check(LAZY[library], table, q=q, n_resamples=500)
+
+
+@pytest.mark.parametrize(("cluster", "most"), [(None, 4), ("user", 8)])
+def test_queries_do_not_grow_with_segments_or_quantiles(make, queries, cluster, most):
+    data = events(200_000, variants="ab", segments=20, users=20_000)
+    counts = []
+    for options in ({}, {"by": "site"}, {"by": "site", "q": PERCENTILES[4::5]}):
+        queries.clear()
+        check(make, data, cluster=cluster, n_resamples=200, **options)
+        counts.append(len(queries))
+    assert max(counts) == counts[0] == most
+
+
+@pytest.mark.parametrize("order", ["shuffled", "sorted"])
+def test_only_the_windows_are_collected(make, queries, order):
+    n = 1_000_000
+    data = events(2 * n, variants="ab")
+    if order == "sorted":
+        data["ms"].sort()
+    check(make, data, q=[0.1, 0.9])
+    pilot, *others = queries
+    assert pilot <= 8192
+    # Four windows, each about 5 sqrt(n) wide, and the histograms that locate them.
+    assert sum(others) < 4 * 8 * np.sqrt(n)
+
+
+@pytest.mark.parametrize(
+    "scan", [pl.scan_parquet, lambda path: duckdb.connect().read_parquet(path)]
+)
+@pytest.mark.parametrize("q", [[0.5, 0.9999], PERCENTILES[::9]], ids=["two", "many"])
+def test_parquet_file_with_nan(tmp_path, scan, q):
+    data = events(N)
+    data["ms"][::7] = np.nan
+    path = str(tmp_path / "events.parquet")
+    labels = pa.array(data["arm"]).dictionary_encode()
+    pq.write_table(pa.table(data | {"arm": labels}), path, row_group_size=5000)
+    with pytest.warns(UserWarning, match="8,572 rows|reliable=False") as caught:
+        found = compared(scan(path), by="site", q=q)
+    assert "8,572 rows" in str(caught[0].message)
+    kept = {name: column[~np.isnan(data["ms"])] for name, column in data.items()}
+    assert_as_by_hand(found, kept, by="site", q=q)
+
+
+def test_a_metric_summed_by_the_engine(make):
+    data = events(N, users=20_000)
+    data["ms"] = data["ms"].round(1)
+    totals = nw.from_native(make(pa.table(data))).group_by("arm", "user").agg(nw.col("ms").sum())
+    found, expected = compared(totals.to_native()), compared(totals.collect().to_native())
+    for name in ("estimate", "low", "high"):
+        np.testing.assert_allclose(found[name], expected[name], atol=1e-9)
+
+
+def test_data_that_changes_between_queries_is_refused():
+    relation = duckdb.connect().sql(
+        "SELECT ['a', 'b'][i % 2 + 1] AS arm, random() AS ms FROM range(200000) AS t(i)"
+    )
+    with pytest.raises(RuntimeError, match="different rows to two queries"):
+        compared(relation, q=[0.2, 0.5, 0.8])
+
+
+def test_nothing_is_left_on_the_connection():
+    connection = duckdb.connect()
+    connection.from_arrow(pa.table(events())).create("events")
+    compared(connection.table("events"), cluster="user")
+    assert connection.sql("SHOW TABLES").fetchall() == [("events",)]
