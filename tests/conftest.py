@@ -77,7 +77,7 @@ def pytest_collection_modifyitems(config, items):
 def pytest_generate_tests(metafunc):
     if "lib" in metafunc.fixturenames:
         names = chosen(metafunc.config)
-        names = [*names, "strict-no_x64"] if "strict" in names else names
+        names = [*names, "strict-float32"] if "strict" in names else names
         metafunc.parametrize("lib", names, indirect=True, scope="session")
 
 
@@ -114,16 +114,16 @@ def read_only(x):
 
 
 def strict(name):
-    """Devices that refuse arrays from any other, the second with no 64-bit types."""
+    """Devices that refuse arrays from any other, the second with no float64."""
     import array_api_strict as xp
 
     x64 = name == "strict"
-    device = xp.Device("device1" if x64 else "no_x64")
+    device = xp.Device("device1" if x64 else "no_float64")
 
     def asarray(x):
         x = np.asarray(x)
-        if not x64 and x.itemsize == 8:
-            x = x.astype(f"{x.dtype.kind}4")
+        if not x64 and x.dtype == np.float64:
+            x = x.astype(np.float32)
         return xp.asarray(x, device=device, copy=True)
 
     def to_numpy(x):

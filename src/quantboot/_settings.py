@@ -1,6 +1,7 @@
 """The checked options of one call. They are hashable, so a compiler can specialise on them."""
 
 from fractions import Fraction
+from functools import lru_cache
 from typing import NamedTuple
 
 
@@ -23,14 +24,20 @@ class Settings(NamedTuple):
 
     @property
     def alpha(self) -> Fraction:
-        return 1 - Fraction(repr(self.confidence_level))
+        return _share(self.confidence_level, 1)
 
     @property
     def tail(self) -> Fraction:
         """The probability beyond each bound."""
-        return self.alpha / sum(self.sides)
+        return _share(self.confidence_level, sum(self.sides))
 
     @property
     def strictest_tail(self) -> Fraction:
         """How far into its tail the bound of a simultaneous band may have to reach."""
-        return self.tail / len(set(self.q)) if self.simultaneous else self.tail
+        bounds = sum(self.sides) * (len(set(self.q)) if self.simultaneous else 1)
+        return _share(self.confidence_level, bounds)
+
+
+@lru_cache(maxsize=64)
+def _share(confidence_level: float, bounds: int) -> Fraction:
+    return (1 - Fraction(repr(confidence_level))) / bounds

@@ -30,7 +30,8 @@ def in_blocks(
     if not wide or size <= backend.block_size or not all(source._divisible for source in wide):
         readings = dict(enumerate(arms)) | read(sources)
         fields = summarise([arm for arm in readings.values() if isinstance(arm, Reading)])
-        return {name: _spread(backend, array, batch) for name, array in fields.items()}
+        rows = (*batch, max(array.shape[-2] for array in fields.values()))
+        return {name: _spread(backend, array, rows) for name, array in fields.items()}
 
     # A single column that serves the whole batch is read only once.
     once = read({at: source for at, source in sources.items() if source not in wide})
@@ -54,8 +55,8 @@ def _batch(arm: Source | Reading) -> tuple[int, ...]:
     return arm._shape()[:-1] if isinstance(arm, Source) else tuple(arm.values.shape[:-2])
 
 
-def _spread(backend: Backend, array: Array, batch: tuple[int, ...]) -> Array:
-    if tuple(array.shape[:-2]) == batch:
+def _spread(backend: Backend, array: Array, rows: tuple[int, ...]) -> Array:
+    if tuple(array.shape[:-1]) == rows:
         return array
-    spread = backend.xp.broadcast_to(array, (*batch, *array.shape[-2:]))
+    spread = backend.xp.broadcast_to(array, (*rows, array.shape[-1]))
     return backend.xp.asarray(spread, copy=True)

@@ -77,12 +77,12 @@ def _layout(
 
 
 def _check_served(name: str, source: Source, settings: Settings, backend: Backend) -> None:
-    if settings.nan_policy == "raise" and not backend.is_readable(source.values):
-        if backend.is_float(source.values):
-            raise ValueError(
-                f"nan_policy='raise' has to see the values of {name}, and under jit or vmap there "
-                "are none yet. Use 'propagate' and check `reliable`, or 'omit'."
-            )
+    must_read = settings.nan_policy == "raise" and backend.is_float(source.values)
+    if must_read and not backend.is_readable(source.values):
+        raise ValueError(
+            f"nan_policy='raise' has to see the values of {name}, and under jit or vmap there "
+            "are none yet. Use 'propagate' and check `reliable`, or 'omit'."
+        )
     if not isinstance(source, Dependent):
         return
     if settings.simultaneous:

@@ -25,6 +25,13 @@ class Random(NamedTuple):
     uniform: Callable[[tuple[int, ...]], Array]
 
 
+class Chances(NamedTuple):
+    """Probabilities to put through an inverse CDF, and their normal quantiles on demand."""
+
+    probability: Array
+    z: Callable[[], Array]
+
+
 def checked_seed(rng: object, accepted: str) -> int | None:
     """``rng`` as a seed, where it is not one of the backend's ``accepted`` generators."""
     if rng is None:
@@ -85,6 +92,10 @@ class Backend:
             lambda shape: self.reals(seed.standard_normal(shape)),
             lambda shape: self.reals(seed.random(shape)),
         )
+
+    def chances(self, random: Random, count: int) -> Chances:
+        z = random.normal((count,))
+        return Chances(self.normal_cdf(z), lambda: z)
 
     def normal_cdf(self, z: Array) -> Array:
         # The standard has no erf. This series has terms of one sign, so it does not cancel.
@@ -189,7 +200,8 @@ class Backend:
         return x if most is None else self.xp.minimum(x, most)
 
     def count(self, flags: Array) -> Array:
-        return self.to_index(self.xp.count_nonzero(flags, axis=-1))[..., None]
+        ones = self.xp.astype(flags, self.xp.int8)
+        return self.xp.sum(ones, axis=-1, dtype=self.index, keepdims=True)
 
     def sort(self, x: Array) -> Array:
         """Sort values that hold no NaN."""
@@ -220,6 +232,10 @@ class Backend:
     def broadcast_rows(self, *arrays: Array) -> list[Array]:
         rows = np.broadcast_shapes(*(array.shape[:-1] for array in arrays))
         return [self.xp.broadcast_to(array, (*rows, array.shape[-1])) for array in arrays]
+
+    def inverse_cdf(self, cdf: Array, probability: Array) -> Array:
+        """The first places at which a CDF that ends at 1 exceeds probabilities below 1."""
+        return self.searchsorted(cdf, probability, "right")
 
     def searchsorted(self, table: Array, values: Array, side: str) -> Array:
         xp = self.xp

@@ -2,19 +2,22 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import cache
+from importlib import import_module
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from quantboot._backends import numpy_input
-from quantboot._backends.generic import Backend, Fields
+from quantboot._backends.generic import Backend, Chances, Fields, Random
 from quantboot._threads import thread_count, thread_map
 from quantboot._types import Array
 
 _MIN_TO_PARTITION = 2048
 _MAX_WINDOWS = 4
 _MIN_TO_THREAD = 2**19
+_GUIDE_SIZE = 2**11
 _MIN_TO_LOOP = 256  # searches a row, from which a call for each row costs nothing to speak of
 
 
@@ -23,15 +26,22 @@ class Adapter(Backend):
     on_cpu = True
     block_size = 2**19
 
+    def __init__(self) -> None:
+        super().__init__(np.empty(0))
+        self.xp = np  # it follows the standard by itself, and wrappers slow a small call down
+
     def seed(self, rng: object) -> Any:
         if isinstance(rng, np.random.RandomState):
             rng = np.random.SeedSequence(rng.randint(2**31, size=4))
         return super().seed(rng)
 
-    def normal_cdf(self, z: Array) -> Array:
-        from scipy.special import ndtr  # slower to import than all the rest
+    def chances(self, random: Random, count: int) -> Chances:
+        # Uniforms are ten times cheaper than normals, which only a large sample needs.
+        probability = random.uniform((count,))
+        return Chances(probability, cache(lambda: _special().ndtri(probability.clip(2.0**-54))))
 
-        return ndtr(z)
+    def normal_cdf(self, z: Array) -> Array:
+        return _special().ndtr(z)
 
     def join(self, work: Callable[[slice], Fields], parts: Sequence[slice], axis: int) -> Fields:
         first = work(parts[0])
@@ -53,6 +63,12 @@ class Adapter(Backend):
 
     def to_host(self, array: Array) -> np.ndarray[Any, Any]:
         return np.asarray(array)
+
+    def to_real(self, array: Array) -> Array:
+        return array.astype(np.float64, copy=False)
+
+    def to_index(self, array: Array) -> Array:
+        return array.astype(np.int64, copy=False)
 
     def adopt(self, data: Any, name: str) -> Array:
         return numpy_input.numbers(data, name)
@@ -83,7 +99,10 @@ class Adapter(Backend):
 
     def sort(self, x: Array) -> Array:
         ordered = np.array(x, order="C")
-        pieces = thread_count() if x.shape[-1] >= _MIN_TO_THREAD else 1
+        if x.shape[-1] < _MIN_TO_THREAD:
+            ordered.sort()
+            return ordered
+        pieces = thread_count()
         cuts = [x.shape[-1] * piece // pieces for piece in range(pieces + 1)]
         _partition(ordered, cuts[1:-1])
         thread_map(lambda ends: ordered[..., ends[0] : ends[1]].sort(), list(pairwise(cuts)))
@@ -99,8 +118,12 @@ class Adapter(Backend):
         ordered = np.array(x, order="C")
         _partition(ordered, [end for start, stop in windows for end in (start, stop - 1)])
         for start, stop in windows:
-            ordered[..., start:stop].sort()
+            ordered[..., start + 1 : stop - 1].sort()
         return self.at_ranks(ordered, ranks)
+
+    def broadcast_rows(self, *arrays: Array) -> list[Array]:
+        alike = all(array.shape[:-1] == arrays[0].shape[:-1] for array in arrays)
+        return list(arrays) if alike else super().broadcast_rows(*arrays)
 
     def gather(self, table: Array, positions: Array) -> Array:
         if positions.ndim == 1:
@@ -114,8 +137,19 @@ class Adapter(Backend):
         row_starts = np.arange(0, table.size, table.shape[-1]).reshape(*table.shape[:-1], 1)
         return table.ravel().take(positions + row_starts)
 
+    def inverse_cdf(self, cdf: Array, probability: Array) -> Array:
+        if cdf.size > cdf.shape[-1] or probability.ndim > 1 or probability.size < _GUIDE_SIZE:
+            return super().inverse_cdf(cdf, probability)
+        # Most slices of the unit interval hold no step of the CDF, and so need no search.
+        steps = np.bincount((cdf.ravel() * _GUIDE_SIZE).astype(np.intp))
+        guide = np.where(steps, -1, steps.cumsum())
+        found = guide.take((probability * _GUIDE_SIZE).astype(np.intp))
+        unsure = np.flatnonzero(found < 0)
+        found[unsure] = cdf.ravel().searchsorted(probability[unsure], "right")
+        return found.reshape(*cdf.shape[:-1], -1)
+
     def searchsorted(self, table: Array, values: Array, side: str) -> Array:
-        if values.ndim == 1 and values.size > table.shape[-1]:
+        if values.ndim == 1 < table.ndim and values.size > table.shape[-1]:
             return _search_shared(table, values, side)
         if table.ndim == 1 or values.shape[-1] < _MIN_TO_LOOP:
             return super().searchsorted(table, values, side)
@@ -138,6 +172,10 @@ class Adapter(Backend):
                 bins = bins + slots * np.arange(n_rows).reshape(*rows, 1)
             sums.append(np.bincount(bins.ravel(), term.ravel(), slots * n_rows).reshape(*rows, -1))
         return sums
+
+
+def _special() -> Any:
+    return import_module("scipy.special")  # slower to import than all the rest
 
 
 def merged(starts: Array, stops: Array) -> list[tuple[int, int]]:
@@ -176,4 +214,4 @@ def _search_shared(tables: Array, values: Array, side: str) -> Array:
     return found.take(place, axis=-1)
 
 
-HOST = Adapter(np.empty(0))
+HOST = Adapter()

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 from quantboot._backends import Backend
 from quantboot._types import Array, Reading
 
+_BASE = 2**16
+
 
 def float_dtype(backend: Backend, arms: Sequence[Reading]) -> Any:
     """Floats keep their precision, and integers get the best there is."""
@@ -72,22 +74,22 @@ def from_common_origin(
 ) -> tuple[Array | float, list[Reading]]:
     """Both arms as floats, less an origin that keeps integers exact where floats would not."""
     xp = backend.xp
-    exact_below = 1 / float(xp.finfo(dtype).eps)
     if any(backend.is_float(arm.values) for arm in arms):
         return 0.0, [as_floats(backend, arm, dtype) for arm in arms]
 
-    def halves(x: Array) -> tuple[Array, Array]:
-        low = x & ((1 << xp.iinfo(x.dtype).bits // 2) - 1)
-        return xp.astype(x - low, dtype), xp.astype(low, dtype)
+    def digits(x: Array) -> tuple[Array, Array]:
+        """Integers of any type, as two parts whose differences cannot overflow."""
+        x = x if xp.iinfo(x.dtype).max > _BASE else backend.to_index(x)
+        return backend.to_index(x // _BASE), x % _BASE
 
-    origin = halves(arms[0].neighbours[..., :1])[0]
-    origin = xp.where(xp.abs(origin) < exact_below / 2, 0.0, origin)
+    start = digits(arms[0].neighbours[..., :1])[0]
+    start = xp.where(xp.abs(start) < int(0.5 / xp.finfo(dtype).eps) // _BASE, 0, start)
 
     def moved(x: Array) -> Array:
-        if backend.is_clear(origin != 0):
+        if backend.is_clear(start):
             return x
-        high, low = halves(x)
-        return (high - origin) + low
+        high, low = digits(x)
+        return xp.astype(high - start, dtype) * _BASE + xp.astype(low, dtype)
 
     arms = [a._replace(neighbours=moved(a.neighbours), values=moved(a.values)) for a in arms]
-    return origin, [as_floats(backend, arm, dtype) for arm in arms]
+    return xp.astype(start, dtype) * _BASE, [as_floats(backend, arm, dtype) for arm in arms]

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Self
 
 from quantboot._backends import Backend
+from quantboot._backends.generic import Chances
 from quantboot._ranks.levels import Levels
 from quantboot._ranks.support import reach, widest_variance
 from quantboot._types import Array
@@ -60,18 +61,20 @@ class Binomial:
         weights = xp.where(inside, weights, 0.0)
         return weights / xp.sum(weights, axis=-1, keepdims=True)
 
-    def invert(self, z: Array, probability: Array) -> Array:
-        """The first offsets at which the CDF exceeds ``probability``, the normal CDF of ``z``."""
+    def invert(self, chances: Chances) -> Array:
+        """The first offsets at which the CDF exceeds these probabilities."""
         backend, xp = self.backend, self.backend.xp
         width = reach(min(self.max_variance, _MAX_TABLE_VARIANCE))
         cdf = xp.cumulative_sum(self.pmf(width), axis=-1)
         # Rounding must not leave the end of the table below a probability that it has to exceed.
-        probability = backend.clip(probability, most=1 - float(xp.finfo(backend.real).eps))
-        offsets = backend.searchsorted(cdf / cdf[..., -1:], probability, "right") - width
+        probability = backend.clip(chances.probability, most=1 - float(xp.finfo(backend.real).eps))
+        offsets = backend.inverse_cdf(cdf / cdf[..., -1:], probability) - width
         if self.max_variance <= _MAX_TABLE_VARIANCE:
             return offsets
         variance = (backend.to_real(self.centre) + self.fraction) * self.complement
-        return xp.where(variance > _MAX_TABLE_VARIANCE, self._expansion(z, variance), offsets)
+        return xp.where(
+            variance > _MAX_TABLE_VARIANCE, self._expansion(chances.z(), variance), offsets
+        )
 
     def _expansion(self, z: Array, variance: Array) -> Array:
         """Cornish and Fisher's expansion to second order, with a continuity correction."""

@@ -3,6 +3,7 @@
 from statistics import NormalDist
 
 from quantboot._backends import Backend
+from quantboot._backends.generic import Chances
 from quantboot._ranks.binomial import Binomial
 from quantboot._ranks.levels import Levels
 from quantboot._ranks.support import TIE
@@ -14,11 +15,11 @@ def order_statistic(levels: Levels, n: Array, capacity: int, tail: float) -> Arr
     """The paper's Section 2, with equal tails."""
     backend = levels.backend
     z = backend.reals([NormalDist().inv_cdf(tail)])
-    probability = backend.reals([_generous(backend, tail)])
+    chances = Chances(backend.reals([_generous(backend, tail)]), lambda: z)
 
     def from_the_bottom(levels: Levels) -> Array:
         law = Binomial.of(levels, n, capacity, plus=0)
-        return backend.clip(law.centre + law.invert(z, probability), 1, n)
+        return backend.clip(law.centre + law.invert(chances), 1, n)
 
     # The upper tail is the mirrored law's lower one, where a small probability is accurate.
     low, high = from_the_bottom(levels), n - from_the_bottom(levels.mirrored()) + 1

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from quantboot._backends.generic import Random
+from quantboot._backends.generic import Chances, Random
 from quantboot._ranks.binomial import Binomial
 from quantboot._ranks.gamma import GammaNoise
 from quantboot._ranks.levels import Levels
@@ -27,13 +27,13 @@ def binomial(levels: Levels, random: Random, draws: int, joint: bool) -> Sampler
         distinct, first, place = np.unique(levels.values, return_index=True, return_inverse=True)
         levels = Levels(backend, tuple(distinct.tolist()))
         z = _brownian_bridge(levels, random.normal((first.size, draws)))
+        chances = Chances(backend.normal_cdf(z), lambda: z)
     else:
-        z = random.normal((draws,))
-    probability = backend.normal_cdf(z)
+        chances = backend.chances(random, draws)
 
     def sample(n: Array, capacity: int) -> Array:
         law = Binomial.of(levels, n, capacity, plus=1)
-        ranks = confined(levels, n, law.centre, law.invert(z, probability))
+        ranks = confined(levels, n, law.centre, law.invert(chances))
         if joint:  # the coupling is only asymptotic, and could let close quantiles cross
             ranks = xp.take(xp.sort(ranks, axis=-2), backend.indexes(place), axis=ranks.ndim - 2)
         return ranks
@@ -44,12 +44,11 @@ def binomial(levels: Levels, random: Random, draws: int, joint: bool) -> Sampler
 def poisson(levels: Levels, random: Random, draws: int, joint: bool) -> Sampler:
     """Theorem 1: the resample has a Poisson size, and Definition 1 rounds at random."""
     backend = levels.backend
-    z, rounding = random.normal((draws,)), random.uniform((draws,))
-    probability = backend.normal_cdf(z)
+    chances, rounding = backend.chances(random, draws), random.uniform((draws,))
     noise = GammaNoise(backend, random, ((len(levels.values) if joint else 1) + 1, draws))
 
     def sample(n: Array, capacity: int) -> Array:
-        excess = Binomial.resample_size(backend, n, capacity).invert(z, probability)
+        excess = Binomial.resample_size(backend, n, capacity).invert(chances)
         size = n + backend.clip(excess, 1 - n, backend.max_size - 1 - n)
         whole, fraction = levels.times(size, plus=1)
         order = backend.clip(whole + backend.to_index(rounding < fraction), 1, size)

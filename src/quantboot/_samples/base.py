@@ -43,7 +43,7 @@ class Sample:
         """Notice of the next `take`."""
 
     def take(self, ranks: Array, span: int) -> Array:
-        """The values at 1-based ranks ``(..., Q, K)``, each row within ``span`` consecutive ones."""
+        """The values at 1-based ranks ``(..., Q, K)``. No row spreads over more than ``span``."""
         raise NotImplementedError
 
     def clustering(self, neighbours: Array) -> Clustering | None:

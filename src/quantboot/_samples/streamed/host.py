@@ -36,7 +36,8 @@ class Blocks:
 
     def glimpse(self, survey: Scan, omit: bool) -> Tallies:
         column = self._column
-        few = thinned(column, column.size // subsample_size(column.size), np.random.default_rng(0))
+        stride = max(1, column.size // subsample_size(column.size))
+        few = thinned(column, stride, np.random.default_rng(0))
         keep_all = replace(survey, limits={0: few.size})
         tally = keep_all.merge([keep_all.visit(few, 0)], 0)
         tally.counts[0] = column.size

@@ -71,8 +71,7 @@ class Scan:
         length = (_BLOCK_BYTES if compare else _SORTED_BLOCK_BYTES) // self.cuts.itemsize
         for block in self._blocks(column, length, tally):
             below, cells = (self._compared if compare else self._sorted)(block)
-            tally.counts[:-1] += below
-            tally.counts[-1] += block.size
+            tally.counts += [*below, block.size]
             for cell, values in cells.items():
                 self._keep(tally, cell, Reservoir([values], values.size), rng)
         tally.counts[1:] -= tally.counts[:-1].copy()

@@ -79,8 +79,8 @@ def _bracket(window: _Window, deviations: float) -> list[Any]:
         margin = deviations * (math.sqrt(pool.size * share * (1 - share)) + 2)
         return round(share * pool.size + direction * margin)
 
-    first, last = place(window.start, -1), place(window.stop, 1)
-    low = pool[first] if 0 <= first < pool.size else window.low
+    first, last = min(place(window.start, -1), pool.size - 1), place(window.stop, 1)
+    low = pool[first] if first >= 0 else window.low
     high = _successor(pool[last]) if last < pool.size else window.high
     # A value at an edge may be tied with most of the data. Its own cell is counted, not kept.
     edges = pool[[max(first, 0), min(last, pool.size - 1)]] if pool.size else pool

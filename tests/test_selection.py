@@ -1,0 +1,197 @@
+"""Selecting, scanning and mapping return exactly what the sort does, in bounded memory."""
+
+import math
+import subprocess
+import sys
+import threading
+import tracemalloc
+
+import numpy as np
+import pytest
+from checks import assert_same
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from hypothesis.extra import numpy as hnp
+
+import quantboot as qb
+from quantboot._backends import HOST
+from quantboot._samples.base import Access
+from quantboot._samples.streamed import host, scan, search
+from quantboot._samples.streamed.sample import Streamed
+
+pytestmark = pytest.mark.usefixtures("quiet")
+
+PATTERNS = {
+    "random": lambda rng, n: rng.lognormal(size=n),
+    "sorted": lambda rng, n: np.arange(float(n)),
+    "reversed": lambda rng, n: np.arange(n)[::-1],
+    "periodic": lambda rng, n: (np.arange(n) % 1024).astype(np.float32),
+    "equal": lambda rng, n: np.full(n, 0.1),
+    "zeros": lambda rng, n: np.where(rng.random(n) < 0.99, 0, rng.random(n)),
+    "timeouts": lambda rng, n: np.where(rng.random(n) < 0.1, np.inf, rng.random(n)),
+    "coarse": lambda rng, n: rng.poisson(30, n).astype(np.uint8),
+}
+
+
+def peak_bytes(call):
+    tracemalloc.start()
+    try:
+        return call(), tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+@st.composite
+def columns(draw):
+    """Values of any dtype: a few extreme ones, perhaps heavily tied, among ordinary ones."""
+    dtype = np.dtype(draw(st.sampled_from(["f8", "f4", "f2", ">f8", "i8", "u8", "i4", "i1", "?"])))
+    special = draw(hnp.arrays(dtype, st.integers(1, 6)))
+    rng, n = np.random.default_rng(draw(st.integers(0, 999))), draw(st.integers(4100, 20_000))
+    x = (rng.random(n) * draw(st.sampled_from([2, 120]))).astype(dtype)
+    tied = rng.random(n) < draw(st.sampled_from([0.001, 0.3, 0.99]))
+    x[tied] = rng.choice(special, tied.sum())
+    return np.sort(x) if draw(st.booleans()) else x
+
+
+@settings(max_examples=150)
+@given(
+    columns(),
+    st.lists(st.floats(0, 1), min_size=1, max_size=20),
+    st.sampled_from([1, 30, 500]),
+    st.sampled_from([0.05, 4.0]),
+    st.sampled_from([200, 2**23]),
+)
+def test_scanning_equals_sorting(x, places, width, deviations, budget):
+    """Narrow brackets miss and small budgets overflow, so every way of recovering is taken."""
+    ordered = np.sort(x[x == x])
+    offsets = np.random.default_rng(0).integers(-width, width, 9)
+    ranks = np.clip((np.c_[places] * ordered.size).astype(int) + offsets, 1, ordered.size)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(search, "_DEVIATIONS", deviations)
+        patch.setattr(search, "_BUDGET", budget)
+        patch.setattr(search, "_MIN_LIMIT", 200 * round(deviations + 0.5) ** 2)
+        patch.setattr(scan, "_BLOCK_BYTES", 2**14)
+        patch.setattr(scan, "_SUBSAMPLE_RANGE", (50, 2**22))
+        patch.setattr(host, "_MIN_FOR_A_THREAD", 5000)
+        sample = Streamed(Access(HOST, True, None, len(places), []), host.Blocks(x))
+        assert sample.size == ordered.size
+        if ordered.size:
+            sample.expect(ranks)
+            np.testing.assert_array_equal(sample.take(ranks, 2 * width), ordered[ranks - 1])
+
+
+@given(columns(), st.lists(st.sampled_from([0.001, 0.25, 0.5, 0.51, 0.99]), min_size=1, max_size=5))
+def test_partitioning_equals_sorting(x, q):
+    x = x[x == x]
+    if x.size:
+        ordered = qb.Sorted(np.sort(x))
+        assert_same(
+            qb.quantile_diff_ci(x, x, q, rng=0), qb.quantile_diff_ci(ordered, ordered, q, rng=0)
+        )
+
+
+@pytest.mark.parametrize("pattern", PATTERNS)
+def test_ten_million_awkward_values(pattern, monkeypatch):
+    x = PATTERNS[pattern](np.random.default_rng(0), 10**7)
+    ordered, q = qb.Sorted(np.sort(x)), [0.5, 0.9, 0.99]
+    scans, original = [], host.Blocks._scan
+    monkeypatch.setattr(host.Blocks, "_scan", lambda *a: scans.append(a) or original(*a))
+    expected = qb.quantile_diff_ci(ordered, ordered, q, rng=0)
+    result, peak = peak_bytes(lambda: qb.quantile_diff_ci(x, x, q, rng=0))
+    assert_same(result, expected)
+    assert len(scans) == 2  # one for each arm
+    assert peak < 20e6  # a copy of either arm would be 40 or 80 MB
+
+
+@pytest.mark.parametrize("nans", [1, 300_000, 600_000])
+def test_nan_in_a_long_column(nans):
+    x = np.random.default_rng(0).normal(size=600_000)
+    x[-nans:] = np.nan
+    assert np.isnan(qb.quantile_ci(x).confidence_interval).all()
+    with pytest.raises(ValueError, match="x holds NaN"):
+        qb.quantile_ci(x, nan_policy="raise")
+    expected = qb.quantile_ci(
+        qb.Sorted(np.sort(x[: max(x.size - nans, 0)])) if nans < x.size else [np.nan]
+    )
+    assert_same(qb.quantile_ci(x, nan_policy="omit"), expected)
+    assert_same(qb.quantile_ci(np.ma.masked_invalid(x), nan_policy="raise"), expected)
+
+
+def test_long_columns_of_durations_and_many_quantiles():
+    x = np.random.default_rng(0).integers(10**6, size=600_000).astype("m8[us]")
+    for q in (0.5, np.linspace(0.01, 0.99, 99)):
+        assert_same(qb.quantile_ci(x, q), qb.quantile_ci(qb.Sorted(np.sort(x)), q))
+
+
+@pytest.mark.parametrize("cap", [1, 3])
+def test_threads_can_be_capped(monkeypatch, cap):
+    x, seen, original = np.random.default_rng(0).random(2**23), set(), scan.Scan.visit
+    expected = qb.quantile_ci(qb.Sorted(np.sort(x)))
+    all_started = threading.Barrier(cap, timeout=30)
+
+    def visit(self, column, seed):
+        if column.size > 2**20:
+            seen.add(threading.get_ident())
+            all_started.wait()
+        return original(self, column, seed)
+
+    monkeypatch.setattr(scan.Scan, "visit", visit)
+    monkeypatch.setenv("QUANTBOOT_NUM_THREADS", str(cap))
+    assert_same(qb.quantile_ci(x), expected)
+    assert len(seen) == cap
+    assert (threading.get_ident() in seen) == (cap == 1)
+    monkeypatch.setenv("QUANTBOOT_NUM_THREADS", "0")
+    with pytest.raises(ValueError, match="QUANTBOOT_NUM_THREADS must be a positive integer"):
+        qb.quantile_ci(x)
+
+
+def test_working_memory_does_not_grow_with_the_batch(monkeypatch):
+    monkeypatch.setenv("QUANTBOOT_NUM_THREADS", "1")
+    x = np.random.default_rng(0).random((2000, 2000))
+
+    def peak(columns):
+        arm = x[:, :columns]
+        return peak_bytes(lambda: qb.quantile_diff_ci(arm, arm, rng=0, keep_distribution=False))[1]
+
+    assert peak(2000) < 1.2 * peak(200)
+
+
+@pytest.mark.parametrize("shape", [(700_000,), (600_000, 2), (3000, 200)])
+@pytest.mark.parametrize("options", [{"q": np.arange(1, 40) / 40}, {"n_resamples": math.inf}])
+def test_a_memory_map_equals_the_array(tmp_path, shape, options):
+    x = np.random.default_rng(0).integers(5000, size=shape).astype(np.float32)
+    x.flat[::1001] = np.nan
+    np.save(tmp_path / "x.npy", x)
+    mapped = np.load(tmp_path / "x.npy", mmap_mode="r")
+    options = {"n_resamples": 99, "nan_policy": "omit", "rng": 0, **options}
+    assert_same(
+        qb.quantile_diff_ci(mapped, mapped, **options), qb.quantile_diff_ci(x, x, **options)
+    )
+
+
+UNDER_A_CAP = """
+import resource, sys
+import numpy as np, scipy.special, quantboot as qb
+
+x = np.memmap(sys.argv[1], np.float64, "r")
+with open("/proc/self/status") as status:
+    used = next(int(line.split()[1]) for line in status if line.startswith("VmData")) * 1024
+resource.setrlimit(resource.RLIMIT_DATA, (used + x.nbytes // 8,) * 2)
+try:
+    np.empty(x.size // 4)
+except MemoryError:
+    print(*qb.quantile_ci(x, 0.9).confidence_interval)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's limit on a process's own memory")
+def test_a_file_larger_than_the_process_may_grow(tmp_path, monkeypatch):
+    block, repeats, path = np.random.default_rng(0).random(10**6), 80, tmp_path / "x.bin"
+    with path.open("wb") as file:
+        for _ in range(repeats):
+            block.tofile(file)
+    monkeypatch.setenv("QUANTBOOT_NUM_THREADS", "2")
+    printed = subprocess.check_output([sys.executable, "-c", UNDER_A_CAP, path], text=True)
+    path.unlink()
+    expected = qb.quantile_ci(qb.Counts(block, np.full(block.size, repeats)), 0.9)
+    assert tuple(map(float, printed.split())) == expected.confidence_interval
