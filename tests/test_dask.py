@@ -114,7 +114,7 @@ def test_data_that_changes_is_reported(change):
 
 
 def test_what_cannot_be_served_is_refused():
-    with pytest.raises(TypeError, match="x must hold real numbers.*complex"):
+    with pytest.raises(TypeError, match=r"x must hold real numbers.*complex"):
         qb.quantile_ci(da.ones(9, dtype=complex))
     with pytest.raises(TypeError, match="must be a Dask array or series"):
         qb.quantile_ci(dask.delayed(X))

@@ -88,7 +88,7 @@ def test_bad_counts(lib, counts, message):
 
 
 def test_counts_that_go_wrong_later():
-    with pytest.raises(ValueError, match="x has counts.*overflows"):
+    with pytest.raises(ValueError, match=r"x has counts.*overflows"):
         qb.quantile_ci(qb.Counts([1, 2, 3, 4], np.full((4, 2), 2**62)))
     counts = np.array([1, 2])
     sample = qb.Counts([1, 2], counts)

@@ -38,7 +38,7 @@ def checked(data: dict[str, object], axis: object, settings: Settings) -> Inputs
         own_axis, batches[name], length = _layout(name, source, axis, most_axes)
         if length >= backend.max_size:
             raise ValueError(f"{name} has {length:,} values, too many for {backend.name} to index.")
-        _check_served(name, source, settings, backend)
+        _check_served(name, source, settings)
         axes.append(own_axis)
         lengths.append(source._capacity(length))
     _check_batches(batches, settings)
@@ -76,13 +76,7 @@ def _layout(
     return axis, batch, shape[axis]
 
 
-def _check_served(name: str, source: Source, settings: Settings, backend: Backend) -> None:
-    must_read = settings.nan_policy == "raise" and backend.is_float(source.values)
-    if must_read and not backend.is_readable(source.values):
-        raise ValueError(
-            f"nan_policy='raise' has to see the values of {name}, and under jit or vmap there "
-            "are none yet. Use 'propagate' and check `reliable`, or 'omit'."
-        )
+def _check_served(name: str, source: Source, settings: Settings) -> None:
     if not isinstance(source, Dependent):
         return
     if settings.simultaneous:

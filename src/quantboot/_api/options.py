@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
@@ -69,7 +69,7 @@ def whole_number(name: str, value: object, otherwise: str = "") -> int:
         raise TypeError(f"{name} must be a positive whole number{otherwise}, not {value!r}.")
     if not (1 <= float(value) < math.inf and value == math.floor(value)):
         raise ValueError(f"{name} must be a positive whole number{otherwise}, not {value}.")
-    return math.floor(value)
+    return int(value) if isinstance(value, Integral) else int(float(value))
 
 
 def replicate_count(value: object, q: Sequence[float], otherwise: str = "") -> int:

@@ -10,7 +10,7 @@ import numpy as np
 
 from quantboot._api import inputs
 from quantboot._api.batches import in_blocks
-from quantboot._api.durations import as_durations
+from quantboot._api.durations import with_durations
 from quantboot._backends import HOST, Backend
 from quantboot._backends.generic import Fields
 from quantboot._intervals import doubts, fields
@@ -49,15 +49,10 @@ def run(
         _raise_faults(given, settings, bits)
         reasons = _reasons(given, call, bits)
         if given.unit is not None:
-            kept = {"reliable", "pvalue"} if not settings.relative else set(found) - _OWN_ESTIMATES
-            for name in set(found) - kept:
-                found[name] = as_durations(found[name], given.unit, name == "standard_error")
+            found = with_durations(found, given.unit, settings.relative)
     if backend is HOST:
         found = {name: array[()] for name, array in found.items()}
     return found, reasons
-
-
-_OWN_ESTIMATES = {"control", "treatment"}
 
 
 def warn(reasons: Sequence[str]) -> None:
@@ -111,17 +106,24 @@ def _needed(summary: Summary, settings: Settings) -> Array:
 
 
 def _raise_faults(given: inputs.Inputs, settings: Settings, bits: Array) -> None:
-    backend = given.backend
-    if not backend.is_readable(bits) or backend.is_clear(bits):
+    backend, readable = given.backend, given.backend.is_readable(bits)
+    if backend.is_clear(bits):
         return
+
+    def found(doubt: int) -> bool:
+        return readable and bool(backend.xp.any(bits & doubt != 0))
+
     for position, (name, source) in enumerate(given.sources.items()):
-        if (
-            source._fault
-            and backend.on_cpu
-            and backend.xp.any(bits & (Doubt.FAULTY << position) != 0)
-        ):
+        if source._fault and backend.on_cpu and found(Doubt.FAULTY << position):
             raise ValueError(f"{name} {source._fault}.")
-        if settings.nan_policy == "raise" and backend.xp.any(bits & (Doubt.NAN << position) != 0):
+        if settings.nan_policy != "raise":
+            continue
+        if not readable and backend.is_float(source.values):
+            raise ValueError(
+                f"nan_policy='raise' has to see the values of {name}, and under jit or vmap there "
+                "are none yet. Use 'propagate' and check `reliable`, or 'omit'."
+            )
+        if found(Doubt.NAN << position):
             raise ValueError(f"{name} holds NaN or a missing value, and nan_policy is 'raise'.")
 
 

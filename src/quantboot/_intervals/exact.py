@@ -77,7 +77,7 @@ def _lower_bound(effect: Effect, control: Law, treatment: Law, tail: float) -> t
             return state
         # The geometric mean halves the number of floats between the two.
         first, second = (xp.sqrt(backend.clip(xp.abs(end), tiny, huge)) for end in (low, high))
-        d = xp.sign(high) * first * second
+        d = xp.where(high < 0, -first, first) * second
         prefixes = backend.searchsorted(t, finite + d * scale, "right")
         prefixes = xp.where(
             d < 0, xp.minimum(prefixes, negative), xp.maximum(prefixes, not_positive)

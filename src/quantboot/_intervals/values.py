@@ -66,7 +66,8 @@ class Effect(NamedTuple):
         undefined = xp.isnan(effect)
         if backend.is_clear(undefined):
             return effect
-        return xp.where(undefined, xp.where(xp.isnan(change), 0.0, xp.sign(change)), effect)
+        signs = xp.astype(change > 0, effect.dtype) - xp.astype(change < 0, effect.dtype)
+        return xp.where(undefined, signs, effect)
 
 
 def from_common_origin(

@@ -111,9 +111,10 @@ class _BetaCells:
         per_cell = 8 if narrowest < 8 else 3 if narrowest < 100 else 2 if narrowest < 4000 else 1
         points, weights = np.polynomial.legendre.leggauss(per_cell)
         self.n_points = per_cell * offsets.shape[0]
-        cell = xp.take(offsets, backend.arange(0, self.n_points) // per_cell)
-        within = backend.reals(np.tile((points - 1) / 2, offsets.shape[0]))
-        log_weights = backend.reals(np.tile(np.log(weights), offsets.shape[0]))
+        numbers = backend.arange(0, self.n_points)
+        cell = xp.take(offsets, numbers // per_cell)
+        within = xp.take(backend.reals((points - 1) / 2), numbers % per_cell)
+        log_weights = xp.take(backend.reals(np.log(weights)), numbers % per_cell)
 
         centre, fraction = levels.times(n)
         inside = (cell >= 1 - centre) & (cell <= n - centre)

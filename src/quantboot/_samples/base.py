@@ -1,7 +1,7 @@
 """The interface that every kind of data implements."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 from quantboot._backends import Backend
 from quantboot._types import Array, Record
@@ -54,7 +54,7 @@ class Sample:
 class Source(Record):
     """Arrays that stand for a sample. Any but the first may be 1-D, and serve every column."""
 
-    _arrays = ("values",)
+    _arrays: ClassVar[tuple[str, ...]] = ("values",)
     values: Any
     #: Whether parts of its batch can be read separately at no extra cost.
     _divisible = True

@@ -48,8 +48,9 @@ class Counts(Source):
         self.values, self.counts = checked.values, checked.counts
         #: A bound on the total, from which tables take their size.
         self._total = backend.max_size
-        if backend.is_readable(self.counts):
-            with backend.context():
+        with backend.context():
+            # Under jit, even what is computed from a constant cannot be read.
+            if backend.is_readable(self.counts[None, ...]):
                 self._total = backend.size_class(_checked_total(backend, self.counts))
 
     def _checked(self, name: str) -> tuple[Backend, "Counts"]:

@@ -25,7 +25,7 @@ class _Window(NamedTuple):
     stop: int
     shift: int  # from a position in the column to its place in the answer
     before: int
-    count: int
+    size: int
     low: Any  # None where the cell is unbounded
     high: Any
     pool: Array  # a sorted, uniform sample of the cell
@@ -57,8 +57,8 @@ def search(survey: Scan, pool: Array, n: int, ranks: Array) -> Generator[Scan, T
 
 def _bracketing(survey: Scan, windows: list[_Window], deviations: float) -> Scan:
     brackets = [_bracket(window, deviations) for window in windows]
-    cuts = [cut for bracket in brackets for cut in bracket if cut is not None]
-    cuts = np.unique(np.array(cuts, survey.cuts.dtype))
+    every = [cut for bracket in brackets for cut in bracket if cut is not None]
+    cuts = np.unique(np.array(every, survey.cuts.dtype))
     widths: dict[int, int] = {}
     for window, (low, *_, high) in zip(windows, brackets, strict=True):
         first = 0 if low is None else int(cuts.searchsorted(low, "right"))
@@ -72,18 +72,18 @@ def _bracketing(survey: Scan, windows: list[_Window], deviations: float) -> Scan
 
 def _bracket(window: _Window, deviations: float) -> list[Any]:
     """Cuts from below the window to above it."""
-    pool = window.pool
+    pool, size = window.pool, int(window.pool.size)
 
     def place(position: int, direction: int) -> int:
-        share = (position - window.before) / window.count
-        margin = deviations * (math.sqrt(pool.size * share * (1 - share)) + 2)
-        return round(share * pool.size + direction * margin)
+        share = (position - window.before) / window.size
+        margin = deviations * (math.sqrt(size * share * (1 - share)) + 2)
+        return round(share * size + direction * margin)
 
-    first, last = min(place(window.start, -1), pool.size - 1), place(window.stop, 1)
+    first, last = min(place(window.start, -1), size - 1), place(window.stop, 1)
     low = pool[first] if first >= 0 else window.low
-    high = _successor(pool[last]) if last < pool.size else window.high
+    high = _successor(pool[last]) if last < size else window.high
     # A value at an edge may be tied with most of the data. Its own cell is counted, not kept.
-    edges = pool[[max(first, 0), min(last, pool.size - 1)]] if pool.size else pool
+    edges = pool[[max(first, 0), min(last, size - 1)]] if size else pool
     tied = edges[pool.searchsorted(edges, "right") - pool.searchsorted(edges) > 1]
     return [low, *tied, *map(_successor, tied), high]
 

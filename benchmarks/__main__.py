@@ -1,0 +1,20 @@
+"""`python -m benchmarks [name ...]` runs each benchmark in a process of its own."""
+
+import os
+import platform
+import subprocess
+import sys
+
+import numpy as np
+
+NAMES = ("targets", "peers", "large", "jax", "parquet", "gpu")
+
+if __name__ == "__main__":
+    names = sys.argv[1:] or NAMES
+    if unknown := set(names) - set(NAMES):
+        sys.exit(f"There is no benchmark {', '.join(unknown)}. Choose from {', '.join(NAMES)}.")
+    versions = f"Python {platform.python_version()}, NumPy {np.__version__}"
+    print(f"{os.cpu_count()} cores, {platform.machine()}, {versions}")
+    for name in names:
+        print(f"\n## {name}\n", flush=True)
+        subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], check=True)

@@ -1,0 +1,118 @@
+"""Data that does not fit in memory: counts, a memory map, and Dask on two worker processes."""
+
+import resource
+import sys
+import tempfile
+import threading
+from functools import partial
+from pathlib import Path
+
+import dask
+import dask.array as da
+import numpy as np
+import psutil
+from distributed import Client, LocalCluster
+
+import quantboot as qb
+from benchmarks.measure import duration, header, memory, peak_bytes, power, race, row, seconds
+from quantboot._samples.streamed import dask as dask_source
+
+Q = 0.9
+CHUNK = 5 * 10**6
+
+
+def counts():
+    header("1e6 distinct values an arm", "quantboot", "`argsort` of both", "multiple")
+    rng = np.random.default_rng(0)
+    values = rng.lognormal(size=(2, 10**6))
+    for total in (10**8, 10**12):
+        frequencies = rng.poisson(total / 10**6, values.shape)
+        ours, peer = race(
+            lambda f=frequencies: qb.quantile_diff_ci(*map(qb.Counts, values, f), Q, rng=0),
+            values.argsort,
+        )
+        row(f"{power(total)} rows", duration(ours), duration(peer), f"{ours / peer:.1f}")
+
+
+def memory_map():
+    if sys.platform != "linux":
+        return
+    header("File", "cap on growth", "peak extra", "`quantile_ci`", "`max`", "multiple")
+    rng, cap = np.random.default_rng(0), 200 * 10**6
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "x.bin"
+        with path.open("wb") as file:
+            for _ in range(100):
+                rng.random(CHUNK).tofile(file)
+        x = np.memmap(path, np.float64, "r")
+        limits = resource.getrlimit(resource.RLIMIT_DATA)
+        used = psutil.Process().memory_info().data
+        resource.setrlimit(resource.RLIMIT_DATA, (used + cap, limits[1]))
+        try:
+            call = partial(qb.quantile_ci, x, Q)
+            peak, (ours, peer) = peak_bytes(call), race(call, x.max)
+        finally:
+            resource.setrlimit(resource.RLIMIT_DATA, limits)
+        sizes = map(memory, (x.nbytes, cap, peak))
+        row(*sizes, duration(ours), duration(peer), f"{ours / peer:.1f}")
+
+
+def worker_peak(pids, call):
+    """The most resident memory that any of these processes had during the call."""
+    processes, done, peaks = list(map(psutil.Process, pids)), threading.Event(), [0]
+
+    def watch():
+        while not done.wait(0.02):
+            peaks.extend(process.memory_info().rss for process in processes)
+
+    watcher = threading.Thread(target=watch)
+    watcher.start()
+    try:
+        call()
+    finally:
+        done.set()
+        watcher.join()
+    return max(peaks)
+
+
+def received_bytes(call):
+    """How much of the data each pass brings to the client."""
+    passes, run = [], dask_source._Chunks.run
+
+    def recording(requests):
+        found = run(requests)
+        kept = [r for tallies in found for tally in tallies.values() for r in tally.kept.values()]
+        passes.append(sum(piece.nbytes for reservoir in kept for piece in reservoir.pieces))
+        return found
+
+    dask_source._Chunks.run = staticmethod(recording)
+    try:
+        call()
+    finally:
+        dask_source._Chunks.run = staticmethod(run)
+    return passes
+
+
+def cluster():
+    header("Rows an arm", "quantboot", "`sum`", "multiple", "a worker's peak", "sent in each pass")
+    options = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": "1GB", "host": "127.0.0.1"}
+    with LocalCluster(**options, dashboard_address="127.0.0.1:0") as local, Client(local) as client:
+        pids = client.run(lambda: psutil.Process().pid).values()
+        for n in (10**8, 10**9):
+            arms = [
+                da.random.default_rng(seed).exponential(size=n, chunks=CHUNK) for seed in (0, 1)
+            ]
+            call = partial(qb.quantile_diff_ci, *arms, Q, rng=0)
+            sent = received_bytes(call)
+            peak = worker_peak(pids, call)
+            total = partial(dask.compute, *(arm.sum() for arm in arms))
+            seconds(total)
+            ours, peer = race(call, total)
+            cells = duration(ours), duration(peer), f"{ours / peer:.1f}", memory(peak)
+            row(power(n), *cells, ", ".join(map(memory, sent)))
+
+
+if __name__ == "__main__":
+    counts()
+    memory_map()
+    cluster()

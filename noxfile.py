@@ -1,0 +1,169 @@
+"""`nox` runs the quick sessions, and `nox -l` lists them all."""
+
+import re
+import shutil
+import subprocess
+import tomllib
+from pathlib import Path
+
+import nox
+
+nox.options.sessions = ["lint", "typecheck", "numpy", "jax", "cupy"]
+ROOT = Path(__file__).parent
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+TORCH = "torch==2.13.0"
+
+# What a user of each extra would do first, and what else that user would have installed.
+FIRST_USES = {
+    "dask": ("import dask.array as da; qb.quantile_ci(da.arange(99, chunks=9))", []),
+    "frames": (
+        "import polars as pl; x = pl.DataFrame({'x': range(99), 'v': [0, 1, 1] * 33});"
+        "qb.compare(x, value='x', variant='v', control=0);"
+        "qb.compare(x.lazy(), value='x', variant='v', control=0)",
+        ["polars"],
+    ),
+    "jax": ("import jax; jax.jit(qb.quantile_ci)(jax.numpy.arange(99))", []),
+    "plot": ("qb.plot(qb.quantile_diff_ci(range(99), range(99)))", []),
+    "progress": ("qb.reference.quantile_ci(range(99), progress=True)", []),
+    "examples": (
+        f"import runpy; runpy.run_path({str(ROOT / 'docs/examples/flights.py')!r}, run_name='__main__')",
+        [],
+    ),
+}
+
+
+def suite(session, *backends):
+    """The whole suite on these backends, or on those that it takes by default."""
+    options = [f"--backend={backend}" for backend in backends]
+    session.run("pytest", "-n", "auto", *options, *session.posargs)
+
+
+@nox.session
+def lint(session):
+    session.install("ruff")
+    session.run("ruff", "check")
+    session.run("ruff", "format", "--check")
+
+
+@nox.session
+def typecheck(session):
+    session.install("-e", ".[test,jax]", "mypy")
+    session.run("mypy")
+
+
+@nox.session
+def numpy(session):
+    """NumPy, array-api-strict with its extra devices, Dask, DuckDB, Polars and the docs."""
+    session.install("-e", ".[test]")
+    suite(session)
+
+
+@nox.session
+def jax(session):
+    """Both precisions, on two CPU devices."""
+    session.install("-e", ".[test,jax]")
+    suite(session, "jax32")
+    suite(session, "jax64")
+
+
+@nox.session
+def cupy(session):
+    """The whole suite on a GPU. Without one, on a NumPy-backed double, with GPU tests skipped."""
+    cuda = cuda_version()
+    session.install("-e", ".[test]", cupy_wheel(cuda))
+    suite(session, "cupy")
+    if cuda is None:
+        session.warn("No GPU was found, so nothing ran on one.")
+        suite(session, "cupy-double")
+
+
+@nox.session
+def torch(session):
+    session.install("-e", ".[test]", TORCH)
+    suite(session, "torch")
+
+
+@nox.session
+def spark(session):
+    """`compare` on local PySpark, which needs Java."""
+    session.install("-e", ".[test]", "pyspark")
+    session.run("pytest", "tests/test_spark.py", *session.posargs)
+
+
+@nox.session
+def benchmarks(session):
+    """Time and memory beside each peer. `-- targets peers` runs only some."""
+    cuda = cuda_version()
+    session.install("-e", ".[test,jax]", "psutil", "tea-tasting")
+    if cuda is not None:
+        session.install(cupy_wheel(cuda))
+    session.run("python", "-m", "benchmarks", *session.posargs)
+
+
+@nox.session
+def paper(session):
+    """Reproduce the paper, and the coverage studies that go past it."""
+    session.install("-e", ".[test]")
+    session.run("python", "-m", "studies", *session.posargs)
+
+
+@nox.session
+def lowest(session):
+    """The oldest version of each dependency that pyproject.toml allows."""
+    extras = PROJECT["optional-dependencies"]
+    declared = PROJECT["dependencies"] + [r for extra in FIRST_USES for r in extras[extra]]
+    session.install("-e", ".[test,jax]", *(r.replace(">=", "==") for r in declared))
+    suite(session)
+    suite(session, "jax32")
+
+
+@nox.session(python="3.13")
+def newest(session):
+    """The newest JAX, on the newest Python that the project has been run on."""
+    session.install("--upgrade", "-e", ".[test,jax]")
+    suite(session)
+    suite(session, "jax32")
+
+
+@nox.session
+def package(session):
+    """Build, and use each way of installing from outside the checkout."""
+    folder = Path(session.create_tmp()).resolve()
+    shutil.rmtree(folder)
+    session.install("build")
+    session.run(
+        "python", "-m", "build", "--outdir", folder, silent=True
+    )  # the wheel from the sdist
+    (wheel,) = folder.glob("*.whl")
+    main_job = "print(qb.quantile_diff_ci(range(999), range(9, 999), 0.9))"
+
+    def use(script, *requirements):
+        session.run("python", "-m", "venv", "--clear", folder / "venv")
+        python = (
+            shutil.which("python", path=folder / "venv" / "bin") or folder / "venv/Scripts/python"
+        )
+        session.run(python, "-m", "pip", "install", *requirements, external=True, silent=True)
+        session.run(python, "-c", f"import quantboot as qb; {script}", external=True)
+        return python
+
+    with session.chdir(folder):
+        use(main_job, f"git+{ROOT.as_uri()}")
+        python = use(main_job, wheel, "mypy")
+        script = shutil.copy(ROOT / "tests" / "typed_user.py", folder)
+        session.run(python, "-m", "mypy", "--strict", "--config-file=", script, external=True)
+        for extra, (script, others) in FIRST_USES.items():
+            use(script, f"{wheel}[{extra}]", *others)
+
+
+def cuda_version():
+    """The newest major version of CUDA that the driver supports, or None without a GPU."""
+    if not shutil.which("nvidia-smi"):
+        return None
+    report = subprocess.run(["nvidia-smi"], capture_output=True, text=True, check=False).stdout
+    found = re.search(r"CUDA(?: UMD)? Version: *(\d+)", report)
+    return int(found[1]) if found else None
+
+
+def cupy_wheel(cuda):
+    """With a GPU, the wheel brings the CUDA libraries too. Without one it is only inspected."""
+    return "cupy-cuda13x>=14.1" if cuda is None else f"cupy-cuda{min(cuda, 13)}x[ctk]>=14.1"
