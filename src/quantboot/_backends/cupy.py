@@ -49,6 +49,12 @@ class Adapter(Backend):
     def to_host(self, array: Array) -> np.ndarray[Any, Any]:
         return np.asarray(array.get())
 
+    def adopt(self, data: Any, name: str) -> Array:
+        if data.dtype.name == "bfloat16":  # which `isdtype` and `where` do not know
+            with self.device:
+                return data.astype(cupy.float32)
+        return super().adopt(data, name)
+
     def sort(self, x: Array) -> Array:
         ordered = x.copy(order="C")
         if x.shape[-1] >= _MIN_TO_SORT_ALONE or math.prod(x.shape[:-1]) == 1:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from itertools import count
 from typing import Any
@@ -55,11 +56,20 @@ class Adapter(Backend):
     def normal_cdf(self, z: Array) -> Array:
         return ndtr(z)
 
+    @contextmanager
+    def context(self) -> Iterator[None]:
+        # The core broadcasts and promotes as the standard allows, however strict the caller is.
+        promotion = jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard")
+        with promotion[0], promotion[1], super().context():
+            yield
+
     def run(self, function: Callable[..., Fields], constants: Hashable, *arrays: Any) -> Fields:
         fields: Fields = _compiled(function, constants, *arrays)
         return fields
 
     def iterate(self, step: Callable[[Any, State], State], state: State, times: int) -> State:
+        # Under shard_map the state must start out varying over the devices that a step makes it.
+        state = jax.tree.map(lambda a, b: a + jnp.zeros_like(b), state, step(0, state))
         final: State = jax.lax.fori_loop(0, times, step, state)
         return final
 
@@ -71,6 +81,9 @@ class Adapter(Backend):
 
     def size_class(self, size: int) -> int:
         return min(1 << 4 * math.ceil(size.bit_length() / 4), self.max_size)
+
+    def count(self, flags: Array) -> Array:
+        return self.to_index(jax_select.count(flags))[..., None]
 
     def sort(self, x: Array) -> Array:
         return jax_select.sort(x)

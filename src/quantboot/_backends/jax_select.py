@@ -9,7 +9,6 @@ import math
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -48,7 +47,14 @@ def select(x: Array, ranks: Array, span: int) -> Array:
     return jnp.vectorize(partial(_select, span=span), signature="(n),(q,k)->(q,k)")(x, ranks)
 
 
-def count(*flags: Array) -> tuple[Array, ...]:
+def count(flags: Array) -> Array:
+    """How many flags are set along the last axis."""
+    # The two agree. Using both keeps XLA from reducing this to a plain sum.
+    is_set, is_clear = _counts(flags, ~flags)
+    return jnp.minimum(is_set, flags.shape[-1] - is_clear)
+
+
+def _counts(*flags: Array) -> tuple[Array, ...]:
     """How many of each array's flags are set along the last axis, in one pass."""
     # XLA writes out the operand of a plain sum, but fuses those of a sum of several arrays.
     dtype = np.int32 if flags[0].shape[-1] < 2**31 else np.int64
@@ -132,7 +138,7 @@ def _enclose(x: Array, guide: Array, first: Array, last: Array, width: int) -> _
 
     def narrow(state: tuple[Array, _Bracket]) -> tuple[Array, _Bracket]:
         passes, (low, high, below, through) = state
-        start, stop = count(guide < low[:, None], guide <= high[:, None])
+        start, stop = _counts(guide < low[:, None], guide <= high[:, None])
         share = (edges - below + aims) / (through - below)
         guess = guide[jnp.clip(start + (share * (stop - start)).astype(np.int32), start, stop - 1)]
         middle = (low & high) + ((low ^ high) >> 1)  # which cannot overflow
@@ -140,7 +146,7 @@ def _enclose(x: Array, guide: Array, first: Array, last: Array, width: int) -> _
         guess = jnp.where((guess == high) & (low < high), guess - 1, guess)
         probe = jnp.where((start < stop) & (passes < _GUIDED_PASSES), guess, middle)
         keys = _keys(_pinned(x, probe))
-        counts = jnp.stack(count(keys <= probe[0], keys <= probe[1]))
+        counts = jnp.stack(_counts(keys <= probe[0], keys <= probe[1]))
         reached = counts >= edges
         return passes + 1, _Bracket(
             jnp.where(reached, low, probe + 1),
@@ -150,8 +156,10 @@ def _enclose(x: Array, guide: Array, first: Array, last: Array, width: int) -> _
         )
 
     limits = jnp.iinfo(guide.dtype)
-    ends = (jnp.full(2, end, guide.dtype) for end in (limits.min, limits.max))
-    everything = _Bracket(*ends, jnp.zeros_like(edges), jnp.full_like(edges, x.size))
+    # Under shard_map a loop's state must vary over the same devices from the start.
+    zero = jnp.zeros_like(edges) + jnp.zeros_like(guide[0], edges.dtype)
+    ends = (jnp.full_like(zero, end, guide.dtype) for end in (limits.min, limits.max))
+    everything = _Bracket(*ends, zero, zero + x.size)
     bracket: _Bracket = lax.while_loop(is_open, narrow, (0, everything))[1]
     return bracket
 

@@ -1,0 +1,236 @@
+"""What only JAX does: tracing, pytrees, keys and export. The shared suite has the rest."""
+
+import math
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import quantboot as qb
+from quantboot._backends import jax_select
+
+KEY = jax.random.key(0)
+diff = partial(qb.quantile_diff_ci, n_resamples=500)
+
+
+def normal(*shape, seed=0):
+    return jnp.asarray(np.random.default_rng(seed).normal(size=shape))
+
+
+def assert_close(first, second):
+    """Programs that XLA fuses differently may round differently."""
+    check = partial(np.testing.assert_allclose, rtol=1e-5, atol=1e-6, strict=True)
+    jax.tree.map(check, jax.tree.leaves(first), jax.tree.leaves(second))
+
+
+@pytest.fixture
+def compilations():
+    seen = []
+
+    def listen(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            seen.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        diff,
+        partial(diff, method="poisson", relative=True),
+        partial(diff, q=[0.3, 0.6], method="multinomial", simultaneous=True),
+        partial(diff, n_resamples=math.inf),
+        lambda x, y, rng: qb.quantile_ci(x, [0.3, 0.6], method="poisson"),
+    ],
+    ids=["binomial", "poisson", "multinomial band", "limit", "one sample"],
+)
+def test_jit_gives_the_eager_result(call):
+    x, y = normal(300) + 9, normal(200, seed=1) + 9
+    result = jax.jit(call)(x, y, rng=KEY)
+    assert result.reliable.all()
+    assert result.estimate.dtype == x.dtype
+    assert_close(result, call(x, y, rng=KEY))
+
+
+def test_vmap_over_padded_rows_and_keys_equals_each_row():
+    x, y, sizes = normal(3, 300), normal(200, seed=1), np.array([300, 100, 0])
+    padded = jnp.where(np.arange(300) < sizes[:, None], x, np.nan)
+    keys = jax.random.split(KEY, 3)
+    rows = jax.vmap(lambda x, key: diff(x, y, nan_policy="omit", rng=key))(padded, keys)
+    assert_close(jax.tree.map(lambda a: a[0], rows), diff(x[0], y, rng=keys[0]))
+    assert_close(jax.tree.map(lambda a: a[1], rows), diff(x[1, :100], y, rng=keys[1]))
+    assert rows.reliable.tolist() == [True, True, False]
+    assert np.isnan(rows.estimate[2])
+
+
+def test_selection_under_vmap_gives_what_sorted_data_gives():
+    x = np.array(normal(2, 70_000))
+    x[1, ::3] = np.nan
+    call = partial(qb.quantile_ci, q=[0.5, 0.99], nan_policy="omit")
+    assert "popcnt" in jax.jit(call).lower(x[0]).as_text()
+    found = jax.vmap(call)(x)
+    expected = call(x.T)
+    np.testing.assert_array_equal(
+        found.confidence_interval, np.swapaxes(expected.confidence_interval, 1, 2)
+    )
+
+
+def test_samples_and_results_pass_through_jit():
+    values, ids = jnp.arange(1, 101), jnp.arange(100)
+    samples = qb.Sorted(values), qb.Counts(values, jnp.ones_like(ids)), qb.Clustered(values, ids)
+
+    @jax.jit
+    def made_inside(values, ids):
+        return qb.Sorted(values), qb.Counts(values, jnp.ones_like(ids)), qb.Clustered(values, ids)
+
+    intervals = jax.jit(lambda samples: [qb.quantile_ci(sample) for sample in samples])
+    for result in intervals(samples + made_inside(values, ids)):
+        assert tuple(result.confidence_interval) == (40, 61)
+    assert jax.jit(lambda result: result.confidence_interval.high - result.estimate)(result) == 10.5
+
+
+def test_concrete_counts_can_be_wrapped_under_jit():
+    values, counts = jnp.arange(1, 21), jnp.ones(20, int)
+    result = jax.jit(lambda: qb.quantile_ci(qb.Counts(values, counts)))()
+    assert tuple(result.confidence_interval) == (6, 15)
+
+
+def test_bad_counts_give_nan_under_jit():
+    call = jax.jit(lambda counts: qb.quantile_ci(qb.Counts(jnp.arange(3), counts)))
+    result = call(jnp.array([50, -1, 50]))
+    assert np.isnan(result.estimate)
+    assert not result.reliable
+
+
+def test_a_result_prints_whatever_its_leaves_are():
+    printed = []
+    shapes = jax.eval_shape(lambda x: printed.append(repr(r := qb.quantile_ci(x))) or r, normal(50))
+    assert "Tracer" in printed[0]
+    assert "ShapeDtypeStruct" in repr(shapes)
+
+
+def test_every_form_of_a_key_gives_the_same_draws():
+    x, y = normal(300), normal(200, seed=1)
+    draws = [
+        diff(x, y, rng=rng).bootstrap_distribution
+        for rng in (
+            7,
+            jnp.int32(7),
+            jax.random.key(7),
+            jax.random.PRNGKey(7),
+            7 + 2**32,
+            None,
+            None,
+        )
+    ]
+    assert [np.array_equal(each, draws[0]) for each in draws] == [True] * 4 + [False] * 3
+    assert not np.array_equal(draws[-1], draws[-2])
+
+
+@pytest.mark.parametrize("rng", [jax.random.split(KEY), jnp.ones(()), np.random.default_rng(0)])
+def test_what_is_not_one_key_is_refused(rng):
+    with pytest.raises(TypeError, match="rng must be"):
+        diff(normal(50), normal(50), rng=rng)
+
+
+def test_a_missing_key_is_refused_wherever_it_would_be_frozen():
+    x = normal(50)
+    for compiled in (
+        lambda: jax.jit(diff)(x, x),
+        jax.jit(lambda: diff(x, x)),
+        lambda: jax.lax.map(lambda row: diff(row, x), x[None]),
+    ):
+        with pytest.raises(ValueError, match="rng=None under jit"):
+            compiled()
+
+
+def test_raise_is_refused_wherever_it_could_not_raise():
+    x, call = normal(50), partial(diff, nan_policy="raise")
+    for traced in (
+        lambda: jax.jit(call)(x, x, rng=KEY),
+        lambda: jax.vmap(lambda row: call(x, row, rng=KEY))(x[None]),
+        lambda: jax.eval_shape(lambda key: call(x, x, rng=key), KEY),
+    ):
+        with pytest.raises(ValueError, match="nan_policy='raise'"):
+            traced()
+
+
+def test_q_may_be_an_array_but_not_a_traced_one():
+    x, q = normal(50), jnp.array([0.4, 0.5])
+    assert jax.eval_shape(lambda x: qb.quantile_ci(x, q), x).estimate.shape == (2,)
+    with pytest.raises(TypeError, match="q fixes the shape"):
+        jax.jit(qb.quantile_ci)(x, q)
+
+
+def test_new_data_and_new_keys_compile_nothing(compilations):
+    arms = [(normal(301, seed=seed), normal(200, seed=seed + 9)) for seed in range(3)]
+    keys = list(jax.random.split(KEY, 3))
+    diff(*arms[0], rng=keys[0])
+    assert len(compilations) >= 1
+    compilations.clear()
+    for (x, y), key in zip(arms, keys, strict=True):
+        diff(x, y, rng=key)
+    assert not compilations
+
+
+def test_new_seeds_compile_nothing(compilations):
+    x, y = normal(300), normal(200, seed=1)
+    diff(x, y, rng=0)
+    compilations.clear()
+    for seed in (1, 2**70, None):
+        diff(x, y, rng=seed)
+    assert not compilations
+
+
+def test_abstract_arrays_give_the_shapes_and_dtypes():
+    x = jax.ShapeDtypeStruct((10**6, 3), "bfloat16")
+    result = jax.eval_shape(partial(diff, q=[0.5, 0.9], nan_policy="omit"), x, x, rng=KEY)
+    assert result.bootstrap_distribution.shape == (2, 3, 500)
+    assert result.estimate.dtype == np.float32
+
+
+def test_results_are_constants_to_grad():
+    x = normal(50)
+    gradient = jax.grad(lambda x: (x * qb.quantile_ci(x).estimate).sum())(x)
+    np.testing.assert_allclose(gradient, np.median(x), rtol=1e-6)
+
+
+def test_strict_promotion_settings_do_not_reach_the_library():
+    x = jnp.zeros((70_001, 2), "int8")
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        assert jax.eval_shape(lambda x: diff(x, x, rng=0), x).estimate.shape == (2,)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"method": "poisson", "nan_policy": "omit"},
+        {"method": "multinomial", "simultaneous": True},
+        {"n_resamples": math.inf, "nan_policy": "omit"},
+        {"n_resamples": math.inf, "method": "poisson", "nan_policy": "omit"},
+    ],
+    ids=str,
+)
+def test_export_for_cuda_has_no_callback_and_keeps_the_sort(options):
+    n = 5 * 10**9 if jax.config.jax_enable_x64 else 2 * 10**9
+    x = jax.ShapeDtypeStruct((n,), "float32")
+    assert jax_select.pays(x, np.ones((2, 500)), 10**6)
+    call = jax.jit(partial(diff, q=[0.5, 0.99], **options))
+    program = jax.export.export(call, platforms=["cuda"])(x, x, rng=KEY).mlir_module()
+    assert "stablehlo.sort" in program
+    assert "stablehlo.popcnt" not in program
+    assert "stablehlo.custom_call" not in program
+    assert len(program) < 10**6
+
+
+def test_more_values_than_an_index_can_count_are_refused():
+    if jax.config.jax_enable_x64:
+        pytest.skip("needs 32-bit indexes")
+    with pytest.raises(ValueError, match="too many for jax to index"):
+        jax.eval_shape(qb.quantile_ci, jax.ShapeDtypeStruct((2**31,), "float32"))

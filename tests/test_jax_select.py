@@ -1,0 +1,132 @@
+"""Selection in JAX gives the very bits that sorting and gathering give."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays, from_dtype
+
+from quantboot._backends import jax_select
+
+select = jax.jit(jax_select.select, static_argnames="span")
+DTYPES = ["float32", "int8", "uint8", "int16", "int32", "uint32"]
+if jax.config.jax_enable_x64:
+    DTYPES = ["float64", "float32", "int64", "uint64", "uint16"]
+
+
+def sorted_at(x, ranks):
+    """By NumPy, with -0.0 put before 0.0."""
+    ordered = np.take_along_axis(x, np.lexsort((~np.signbit(x), x)), axis=-1)[..., None, :]
+    rows = np.broadcast_shapes(ordered.shape[:-1], ranks.shape[:-1])
+    ordered, ranks = (np.broadcast_to(a, (*rows, a.shape[-1])) for a in (ordered, ranks))
+    return np.take_along_axis(ordered, ranks - 1, axis=-1)
+
+
+def assert_same_bits(actual, expected):
+    assert actual.dtype == expected.dtype
+    bits = f"u{expected.itemsize}"
+    np.testing.assert_array_equal(np.asarray(actual).view(bits), expected.view(bits), strict=True)
+
+
+def windows(starts, span):
+    return np.asarray(starts)[..., None] + np.arange(span)
+
+
+def extremes(dtype):
+    if dtype.kind != "f":
+        limits = np.iinfo(dtype)
+        return np.array([limits.min, limits.min + 1, 0, 1, limits.max - 1, limits.max], dtype)
+    limits = np.finfo(dtype)
+    positive = np.array([0, limits.smallest_subnormal, limits.tiny, limits.max, np.inf], dtype)
+    return np.concatenate([positive, -positive])
+
+
+@pytest.mark.parametrize("dtype", [np.dtype(name) for name in DTYPES], ids=str)
+@given(data=st.data())
+def test_select_and_sort_equal_numpy(dtype, data):
+    n, span = 1013, 40
+    elements = from_dtype(dtype, allow_nan=False) | st.sampled_from(list(extremes(dtype)))
+    pool = data.draw(arrays(dtype, st.integers(1, 12), elements=elements))
+    rng = np.random.default_rng(data.draw(st.integers(0, 2**32)))
+    # Runs of ties of every length, among any share of arbitrary bit patterns.
+    tied = rng.choice(pool, n, p=rng.dirichlet(np.full(pool.size, 0.5)))
+    noise = np.frombuffer(rng.bytes(n * dtype.itemsize), dtype)
+    is_noise = rng.random(n) < data.draw(st.sampled_from([0, 0.1, 0.9, 1]))
+    x = np.where(is_noise & ~np.isnan(noise), noise, tied)
+    ranks = windows([1, n - span + 1, *rng.integers(1, n - span + 2, 30)], span)
+    assert_same_bits(select(x, ranks, span), sorted_at(x, ranks))
+    assert_same_bits(jax.jit(jax_select.sort)(x), sorted_at(x, windows([1], n))[0])
+
+
+def misleading(rng, n):
+    """The subsample sees only values that are smaller than all the others."""
+    x = rng.uniform(1, 2, n)
+    x[np.asarray(jax_select._subsample(jnp.arange(n)))] *= -1
+    return x
+
+
+PATTERNS = {
+    "normal": lambda rng, n: rng.normal(size=n),
+    "sorted": lambda rng, n: np.arange(n),
+    "reversed": lambda rng, n: -np.arange(n),
+    "periodic": lambda rng, n: np.arange(n) % (math.isqrt(n) // 4),
+    "constant": lambda rng, n: np.full(n, 7),
+    "mostly zero": lambda rng, n: rng.exponential(size=n) * (rng.random(n) < 0.01),
+    "coarse": lambda rng, n: np.round(rng.lognormal(3, 1, n)),
+    "padded": lambda rng, n: np.where(rng.random(n) < 0.5, np.inf, rng.normal(size=n)),
+    "misleading": misleading,
+}
+
+
+@pytest.mark.parametrize("pattern", PATTERNS)
+def test_awkward_data(pattern):
+    n, span = 200_003, 3865
+    x = PATTERNS[pattern](np.random.default_rng(0), n).astype(np.float32)
+    ranks = windows([1, n // 2 - 2000, int(0.98 * n), n - span + 1], span)
+    assert_same_bits(select(x, ranks, span), sorted_at(x, ranks))
+
+
+def test_every_single_rank():
+    x = np.random.default_rng(0).integers(-300, 300, 1024).astype(np.float32)
+    ranks = windows(np.arange(1, 1025), 1)
+    assert_same_bits(select(x, ranks, 1), sorted_at(x, ranks))
+
+
+@pytest.mark.parametrize(("batch", "rank_batch"), [((3, 2), ()), ((3, 1), (2,))])
+def test_batch_axes_broadcast(batch, rank_batch):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(*batch, 700)).astype(np.float32)
+    ranks = rng.integers(1, 650, (*rank_batch, 2, 1)) + rng.integers(50, size=9)
+    assert_same_bits(select(x, ranks, 50), sorted_at(x, ranks))
+
+
+def test_ranks_that_float32_cannot_hold():
+    n = 2**25 + 3
+    ranks = windows([2**24 + 1, n - 4], 5)
+    np.testing.assert_array_equal(select(jnp.arange(n, dtype="int32")[::-1], ranks, 5), ranks - 1)
+
+
+def test_selection_makes_no_copy_of_the_data():
+    x = jax.ShapeDtypeStruct((10**8,), "float32")
+    compiled = select.lower(x, windows([1, 10**7], 2), span=85_000).compile()
+    assert compiled.memory_analysis().temp_size_in_bytes < 0.15 * 4 * x.size
+
+
+@pytest.mark.parametrize(
+    ("shape", "quantiles", "pays"),
+    [
+        ((10**7,), 1, True),
+        ((10**7,), 4, True),
+        ((1000, 10**4), 1, True),
+        ((10**7,), 99, False),
+        ((1000,), 1, False),
+        ((10**6, 20), 1, False),
+    ],
+)
+def test_the_sort_is_kept_where_it_wins(shape, quantiles, pays):
+    x, span = jax.ShapeDtypeStruct(shape, "float32"), int(8.5 * math.sqrt(shape[-1])) + 64
+    assert jax_select.pays(x, np.ones((quantiles, 100), int), span) is pays
