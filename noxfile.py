@@ -11,6 +11,7 @@ import nox
 nox.options.sessions = ["lint", "typecheck", "numpy", "jax", "cupy"]
 ROOT = Path(__file__).parent
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+FLIGHTS = str(ROOT / "docs" / "examples" / "flights.py")
 TORCH = "torch==2.13.0"
 
 # What a user of each extra would do first, and what else that user would have installed.
@@ -25,10 +26,7 @@ FIRST_USES = {
     "jax": ("import jax; jax.jit(qb.quantile_ci)(jax.numpy.arange(99))", []),
     "plot": ("qb.plot(qb.quantile_diff_ci(range(99), range(99)))", []),
     "progress": ("qb.reference.quantile_ci(range(99), progress=True)", []),
-    "examples": (
-        f"import runpy; runpy.run_path({str(ROOT / 'docs/examples/flights.py')!r}, run_name='__main__')",
-        [],
-    ),
+    "examples": (f"import runpy; runpy.run_path({FLIGHTS!r}, run_name='__main__')", []),
 }
 
 

@@ -1,0 +1,52 @@
+"""The shape that docs/contributing.md describes."""
+
+import ast
+from graphlib import TopologicalSorter
+from pathlib import Path
+
+import quantboot
+
+PACKAGE = Path(quantboot.__file__).parent
+LAYERS = ["_backends", "_ranks", "_samples", "_intervals", "_frames", "_api", "reference"]
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (tuple(alias.name.split(".")) for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            module = tuple(node.module.split("."))
+            for alias in node.names:
+                yield (*module, alias.name) if (*module, alias.name) in MODULES else module
+
+
+MODULES = {
+    (
+        "quantboot",
+        *path.relative_to(PACKAGE).with_suffix("").parts[: -1 if path.stem == "__init__" else None],
+    ): path
+    for path in PACKAGE.rglob("*.py")
+}
+IMPORTS = {module: set(imports(path)) for module, path in MODULES.items()}
+
+
+def layer(module):
+    return LAYERS.index(module[1]) if module[1:] and module[1] in LAYERS else -1
+
+
+def test_imports_lead_one_way():
+    own = {module: found & MODULES.keys() for module, found in IMPORTS.items()}
+    TopologicalSorter(own).prepare()  # raises on a cycle
+    del own["quantboot",]
+    assert [(m, i) for m, found in own.items() for i in found if layer(i) > layer(m)] == []
+    summaries = {i[1] for m, found in own.items() if m[1] == "_intervals" for i in found}
+    assert not summaries & {"_ranks", "_samples"}
+
+
+def test_only_its_adapter_imports_a_backend():
+    for library in ("jax", "cupy", "torch"):
+        users = {
+            module[1:] for module, found in IMPORTS.items() if library in {i[0] for i in found}
+        }
+        assert users
+        assert all(user[0] == "_backends" and user[1].startswith(library) for user in users)
