@@ -102,13 +102,12 @@ class ndarray:
         parts = index if isinstance(index, tuple) else (index,)
         if not any(isinstance(part, ndarray) for part in parts):
             return ndarray(self._values[index], self.device)  # a view launches no kernel
-        if any(isinstance(part, ndarray) and part.dtype == bool for part in parts):
-            waits.append("boolean index")
+        _note_masks(index)
         return _launch(operator.getitem, self, index)
 
-    def __setitem__(self, mask, value):
-        waits.append("boolean index")
-        _unwrap(self)[_unwrap(mask)] = _unwrap(value)
+    def __setitem__(self, index, value):
+        _note_masks(index)
+        _unwrap(self)[_unwrap(index)] = _unwrap(value)
 
     def get(self):
         waits.append("get")
@@ -139,6 +138,13 @@ class ndarray:
         values.sort(axis, kind)
         if leading:  # NaNs with the sign bit set come first
             values[:] = np.roll(values, leading)
+
+
+def _note_masks(index):
+    """CuPy reads back how many flags of a mask are set, even to assign one value."""
+    for part in index if isinstance(index, tuple) else (index,):
+        if isinstance(part, ndarray) and part.dtype == bool:
+            waits.append("boolean index")
 
 
 def _unwrap(argument):

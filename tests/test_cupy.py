@@ -4,6 +4,7 @@ import inspect
 import math
 import re
 import warnings
+from pathlib import Path
 
 import cupy
 import cupy_double
@@ -158,6 +159,15 @@ def test_generators_and_seeds():
 def test_bfloat16():
     x = cupy.asarray(np.arange(1, 21).astype(ml_dtypes.bfloat16))
     assert [float(end) for end in qb.quantile_ci(x).confidence_interval] == [6, 15]
+
+
+@on_either
+def test_the_example_in_the_guide():
+    page = (Path(__file__).parents[1] / "docs" / "gpu.md").read_text()
+    names = {}
+    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names)
+    assert names["pvalues"].shape == (200,)
+    assert names["result"].reliable.get().all()
 
 
 @on_a_gpu

@@ -114,8 +114,9 @@ def _compiled(function: Callable[..., Fields], constants: Hashable, *arrays: Any
     for leaf in jax.tree.leaves(arrays):
         mesh = jax.typeof(leaf).sharding.mesh
         if mesh.explicit_axes:
+            replicated = jax.P()  # type: ignore[no-untyped-call]
             with jax.sharding.use_abstract_mesh(mesh):
-                return jax.sharding.auto_axes(program, out_sharding=jax.P())(*arrays)
+                return jax.sharding.auto_axes(program, out_sharding=replicated)(*arrays)
     return program(*arrays)
 
 

@@ -79,12 +79,12 @@ def _values(keys: Array, dtype: np.dtype) -> Array:
 
 
 def _flip_negatives(bits: Array) -> Array:
-    return jnp.where(bits < 0, bits ^ jnp.iinfo(bits.dtype).max, bits)
+    return jnp.where(bits < 0, bits ^ np.iinfo(bits.dtype).max, bits)
 
 
 def _pinned(x: Array, to: Array) -> Array:
     """``x``, seeming to depend on a loop's variable. Else XLA hoists a full copy of its keys."""
-    return lax.optimization_barrier((x, to))[0]
+    return lax.optimization_barrier((x, to))[0]  # type: ignore[no-untyped-call]
 
 
 class _Bracket(NamedTuple):
@@ -155,11 +155,11 @@ def _enclose(x: Array, guide: Array, first: Array, last: Array, width: int) -> _
             jnp.where(reached, counts, through),
         )
 
-    limits = jnp.iinfo(guide.dtype)
+    limits = np.iinfo(guide.dtype)
     # Under shard_map a loop's state must vary over the same devices from the start.
     zero = jnp.zeros_like(edges) + jnp.zeros_like(guide[0], edges.dtype)
-    ends = (jnp.full_like(zero, end, guide.dtype) for end in (limits.min, limits.max))
-    everything = _Bracket(*ends, zero, zero + x.size)
+    low, high = (jnp.full_like(zero, end, guide.dtype) for end in (limits.min, limits.max))
+    everything = _Bracket(low, high, zero, zero + x.size)
     bracket: _Bracket = lax.while_loop(is_open, narrow, (0, everything))[1]
     return bracket
 
