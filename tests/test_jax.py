@@ -180,7 +180,7 @@ def test_new_data_and_new_keys_compile_nothing(compilations):
 
 def test_new_seeds_compile_nothing(compilations):
     x, y = normal(300), normal(200, seed=1)
-    diff(x, y, rng=0)
+    diff(x, y, rng=None)
     compilations.clear()
     for seed in (1, 2**70, None):
         diff(x, y, rng=seed)
