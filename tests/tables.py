@@ -19,7 +19,7 @@ EAGER = {
 }
 LAZY = {
     "polars-lazy": lambda table: pl.from_arrow(table).lazy(),
-    "duckdb": lambda table: duckdb.connect().from_arrow(table),
+    "duckdb": lambda table: duckdb.from_arrow(table),
 }
 ROLES = {"value": "ms", "variant": "arm", "control": "a"}
 FIGURES = ["control", "treatment", "estimate", "low", "high", "pvalue", "reliable"]

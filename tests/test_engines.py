@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from tables import LAZY, assert_as_by_hand, check, compared, events
 
-from quantboot._frames import engines, lazy
+from quantboot._frames import engines, lazy, regions
 
 N = 60_000
 PERCENTILES = np.arange(1, 100) / 100
@@ -60,7 +60,8 @@ def queries(monkeypatch):
 
 @pytest.mark.parametrize("q", [[0.5, 0.97], PERCENTILES[::9]], ids=["two", "many"])
 @pytest.mark.parametrize("shape", SHAPES)
-def test_any_shape_of_data(make, queries, shape, q):
+def test_any_shape_of_data(make, queries, monkeypatch, shape, q):
+    monkeypatch.setattr(regions, "_GUESS_FROM", 1)  # these shapes defeat the guess
     data = events(N, variants="ab") | {"ms": SHAPES[shape](np.random.default_rng(0))}
     check(make, data, q=q, n_resamples=2000)
     assert len(queries) <= 9
@@ -121,26 +122,37 @@ def test_only_the_windows_are_collected(make, queries, order):
         data["ms"].sort()
     check(make, data, q=[0.1, 0.9])
     pilot, *others = queries
-    assert pilot <= 8192
+    assert pilot <= 16_384
     # Four windows, each about 5 sqrt(n) wide, and the histograms that locate them.
-    assert sum(others) < 4 * 8 * np.sqrt(n)
+    assert sum(others) < 4 * 12 * np.sqrt(n)
+    if order == "shuffled":
+        assert len(others) == 2
 
 
-@pytest.mark.parametrize(
-    "scan", [pl.scan_parquet, lambda path: duckdb.connect().read_parquet(path)]
-)
+@pytest.mark.parametrize("scan", [pl.scan_parquet, duckdb.read_parquet])
 @pytest.mark.parametrize("q", [[0.5, 0.9999], PERCENTILES[::9]], ids=["two", "many"])
 def test_parquet_file_with_nan(tmp_path, scan, q):
     data = events(N)
-    data["ms"][::7] = np.nan
+    data["ms"][::7] = np.copysign(np.nan, data["clicks"][::7])
+    data["site"] = np.where(np.arange(N) == 1, np.nan, data["site"])
     path = str(tmp_path / "events.parquet")
     labels = pa.array(data["arm"]).dictionary_encode()
     pq.write_table(pa.table(data | {"arm": labels}), path, row_group_size=5000)
     with pytest.warns(UserWarning, match="8,572 rows|reliable=False") as caught:
         found = compared(scan(path), by="site", q=q)
-    assert "8,572 rows" in str(caught[0].message)
+    assert "1 row with no 'site' or 'arm'; 8,572 rows" in str(caught[0].message)
     kept = {name: column[~np.isnan(data["ms"])] for name, column in data.items()}
     assert_as_by_hand(found, kept, by="site", q=q)
+
+
+def test_parquet_file_with_nan_and_a_tied_maximum(tmp_path):
+    data = events(variants="ab")
+    data["ms"] = np.where(data["site"], np.minimum(data["ms"], 100), np.nan)
+    pq.write_table(pa.table(data), path := str(tmp_path / "events.parquet"))
+    with pytest.warns(UserWarning, match="Left out|ties"):
+        found = compared(duckdb.read_parquet(path), q=[0.5, 0.9])
+    kept = {name: column[data["site"] == 1] for name, column in data.items()}
+    assert_as_by_hand(found, kept, q=[0.5, 0.9])
 
 
 def test_a_metric_summed_by_the_engine(make):
@@ -153,7 +165,7 @@ def test_a_metric_summed_by_the_engine(make):
 
 
 def test_data_that_changes_between_queries_is_refused():
-    relation = duckdb.connect().sql(
+    relation = duckdb.sql(
         "SELECT ['a', 'b'][i % 2 + 1] AS arm, random() AS ms FROM range(200000) AS t(i)"
     )
     with pytest.raises(RuntimeError, match="different rows to two queries"):

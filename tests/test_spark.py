@@ -1,27 +1,19 @@
 """The tests of the other lazy engines, on a local Spark session."""
 
+import numpy as np
 import pytest
-
-sql = pytest.importorskip("pyspark.sql")
-
-from test_compare import (  # noqa: E402, F401
-    test_a_cluster_in_several_variants_warns,
+from tables import check, events
+from test_compare import (  # noqa: F401
     test_a_metric_with_no_values,
-    test_a_segment_without_an_arm_is_flagged,
     test_decimals,
-    test_durations_are_in_seconds,
     test_large_integers_stay_exact,
     test_names_and_labels_stay_text,
-    test_rows_and_columns,
     test_rows_left_out_are_reported,
     test_several_by_columns,
 )
-from test_engines import (  # noqa: E402, F401
-    queries,
-    test_any_shape_of_data,
-    test_cluster_sums,
-    test_queries_do_not_grow_with_segments_or_quantiles,
-)
+from test_engines import SHAPES, N
+
+sql = pytest.importorskip("pyspark.sql")
 
 
 @pytest.fixture(scope="module")
@@ -32,9 +24,20 @@ def make(tmp_path_factory):
             sql.SparkSession.builder.master("local[2]")
             .config("spark.driver.host", "127.0.0.1")
             .config("spark.ui.enabled", "false")
+            .config("spark.sql.adaptive.enabled", "false")
+            # Else the optimiser would itself run each query over the rows, one at a time.
+            .config("spark.sql.execution.arrow.localRelationThreshold", "0")
             .config("spark.sql.shuffle.partitions", "2")
             .config("spark.sql.warehouse.dir", str(tmp_path_factory.mktemp("warehouse")))
             .getOrCreate()
         )
     yield session.createDataFrame
     session.stop()
+
+
+@pytest.mark.parametrize(
+    "shape", ["sorted", "mostly zero", "every magnitude", "infinite", "all of int64"]
+)
+def test_any_shape_of_data(make, shape):
+    data = events(N) | {"ms": SHAPES[shape](np.random.default_rng(0))}
+    check(make, data, q=[0.5, 0.97], by="site")

@@ -189,8 +189,8 @@ def _draw(ax: Any, panel: _Panel) -> Any:
         ax.set_title(panel.title)
     if not reliable.all():
         ax.plot([], [], label="unreliable", in_layout=False, **_UNRELIABLE)
-    if ax.get_legend_handles_labels()[0]:
-        ax.legend(frameon=False)
+    if entries := len(ax.get_legend_handles_labels()[0]):
+        ax.legend(**({"loc": "upper left", "bbox_to_anchor": (1, 1)} if entries > 4 else {}))
     return values
 
 

@@ -20,7 +20,7 @@ X = nw.col("x")
 
 @dataclass(frozen=True)
 class Events:
-    """The rows that have a value `x`, with the hash `parent` of their group and any `cluster`."""
+    """The rows that have a value `x` and a group, whose hash is `parent`, with any `cluster`."""
 
     rows: nw.LazyFrame[Any]
     engine: Engine

@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from quantboot._frames.cluster_sums import cluster_sums
-from quantboot._frames.columns import Columns, plain_arrow
+from quantboot._frames.columns import CLUSTER, Columns, plain_arrow
 from quantboot._frames.engines import engine_for
 from quantboot._frames.events import Events, X, check_unchanged
-from quantboot._frames.pilot import Band, find_bands
-from quantboot._frames.search import Search, cuts
+from quantboot._frames.pilot import Pilot
+from quantboot._frames.search import Search
 from quantboot._frames.source import Arm
 from quantboot._ranks.support import rank_window
 from quantboot._samples.clusters import KnownClusters
@@ -21,7 +21,7 @@ from quantboot._samples.counts import Counts
 
 class _Tally(NamedTuple):
     events: Events
-    bands: list[Band]
+    pilot: Pilot
     groups: nw.DataFrame[Any]  # keys, hash and number of rows, in the order of the hashes
     counts: NDArray[np.int64]
     unlabelled: int
@@ -47,7 +47,7 @@ class LazySource:
         samples: list[Any] = []
         if sizes.any():
             filled = sizes > 0
-            search = Search(tally.events, tally.bands, hashes[filled], tally.counts[filled])
+            search = Search(tally.events, tally.pilot, hashes[filled], tally.counts[filled])
             samples = self._samples(search, metric)
         remaining = iter(samples)
         return [
@@ -72,23 +72,30 @@ class LazySource:
         return list(map(KnownClusters, samples, *sums)) if sums else samples
 
     def _tally(self, metric: str) -> _Tally:
-        """Find the groups, and count the values of each on either side of the pilot's bands."""
+        """Find the groups, and count the values of each below the pilot's pivots."""
         keys = self.columns.keys
         dtype = self.columns.number_type(metric)
         x = nw.col(metric).cast(dtype)
-        # Comparisons cannot be trusted to drop NaN: DuckDB skips those that a Parquet file's
-        # minimum and maximum settle, and these leave NaN out.
-        present = self.columns.present(*self.columns.needed_for(metric))
-        rows = self._with_hash(self.rows.filter(present).with_columns(x=x))
-        events = Events(rows, self._engine, np.dtype(str(dtype).lower()))
-        bands = find_bands(events, self._q)
-        tests = {f"cut{i}": cut.cast(self._engine.COUNTABLE) for i, cut in enumerate(cuts(bands))}
-        names = [*tests, "values"]
+        if self.columns.clustered:
+            x = nw.when(self.columns.present(CLUSTER)).then(x)
+        rows = self.rows.with_columns(x=x)
+        present = ~X.is_null()
+        if dtype.is_float():
+            rows = nw.from_native(self._engine.with_nan_flag(rows.to_native(), "x", "nan"))
+            present &= ~nw.col("nan")
+        usable = self._with_hash(rows.filter(present, self.columns.present(*keys)))
+        # Always true. DuckDB cannot move a test on two columns into its scan, and a step of its
+        # own gathers the few rows that pass into full batches, which saves a third of the time.
+        usable = usable.filter(~(X.cast(nw.Float64) + nw.col("parent")).is_nan())
+        events = Events(usable, self._engine, np.dtype(str(dtype).lower()))
+        pilot = Pilot(events, self._q)
+        tests = [*(pivot > X for pivot in pilot.pivots), present]
+        counted = {f"count{i}": test.cast(self._engine.COUNTABLE) for i, test in enumerate(tests)}
+        names = list(counted)
         sums = (
-            self.rows.select(*keys, x=nw.when(present).then(x))
-            .select(*keys, "x", **tests)
+            rows.select(*keys, **counted)
             .group_by(*keys)
-            .agg(*(nw.col(name).sum() for name in tests), values=X.count(), rows=nw.len())
+            .agg(nw.col(names).sum(), rows=nw.len())
             .with_columns(nw.col(*names, "rows").cast(nw.Int64))
         )
         found = self.collect(self._with_hash(sums))
@@ -96,8 +103,10 @@ class LazySource:
         if groups["parent"].n_unique() < len(groups):
             raise RuntimeError("Two groups share a 64-bit hash. Change the order of `by`.")
         counts = np.column_stack([groups[name].fill_null(0).to_numpy() for name in names])
+        # NaN is below no pivot, unless DuckDB sees from a file's range that all numbers are.
+        counts = np.minimum(counts, counts[:, -1:])
         unlabelled = int(found["rows"].to_numpy().sum() - groups["rows"].to_numpy().sum())
-        return _Tally(events, bands, groups, counts, unlabelled)
+        return _Tally(events, pilot, groups, counts, unlabelled)
 
     def _with_hash(self, rows: nw.LazyFrame[Any]) -> Any:
         return nw.from_native(self._engine.with_hash(rows.to_native(), self.columns.keys, "parent"))

@@ -1,16 +1,15 @@
 """Find the values at given ranks of every group at once, collecting little else.
 
-The edges of the pilot's bands cut the values into regions, and a tally of each group's rows in
-each region cuts its ranks into runs. One query makes a histogram of the regions that a window
-reaches into; its cells, with a count and a range each, are the next runs. Each later query
-takes the runs that a window reaches into, and fetches their values if few are unwanted, or else
-splits them again. A split narrows a range a thousandfold, so the number of queries is bounded
-by the precision of the values, whatever the number of groups and windows.
+A tally of each group's values below the pilot's pivots fixes their ranks. One query makes a
+histogram of the regions in which the windows should lie, and another only if they do not. Its
+cells, with a count and a range each, are runs of ranks. Each later query takes the runs that a
+window reaches into, and fetches their values if few are unwanted, or else splits them again.
+A split narrows a range a thousandfold, so the number of queries is bounded by the precision of
+the values, whatever the number of groups and windows.
 """
 
 from collections.abc import Sequence
 from functools import reduce
-from itertools import chain
 from operator import or_
 from typing import Any, TypeAlias
 
@@ -19,51 +18,33 @@ import numpy as np
 from numpy.typing import NDArray
 
 from quantboot._frames.events import Events, Table, X, check_unchanged, loosened
-from quantboot._frames.pilot import Band
+from quantboot._frames.pilot import Pilot
+from quantboot._frames.regions import STRIDE, Guess, Regions, linear
 from quantboot._frames.runs import Runs
 
 #: The metric `x`, with the `parent` and `cell` of the run that each row is in.
 _Rows: TypeAlias = nw.LazyFrame[Any]
 
-_CELLS = 1024
-# Keeps the edges of cells away from round numbers, where last digits would decide the side.
-_SHIFT = 0.4142135
 # A run is fetched if its unwanted rows are at most this times sqrt(n): about one more window.
 _SPARE = 8
 _MOST_RANGES = 6
-_SUMMARY = {"count": nw.len(), "low": X.min(), "high": X.max()}
-
-
-def cuts(bands: Sequence[Band]) -> list[nw.Expr]:
-    """For each region but the last, whether a value lies in it or below. Bands hold their edges."""
-    return list(chain.from_iterable((band.low > X, band.high >= X) for band in bands))
 
 
 class Search:
     """A search over one metric, in the groups with these rising `hashes`.
 
-    `tally` has a row for each group: the sums of `cuts`, and last its number of values.
+    `tally` has a row for each group: its number of values below each pivot, and then in all.
     """
 
     def __init__(
-        self,
-        events: Events,
-        bands: Sequence[Band],
-        hashes: NDArray[np.int64],
-        tally: NDArray[np.int64],
+        self, events: Events, pilot: Pilot, hashes: NDArray[np.int64], tally: NDArray[np.int64]
     ) -> None:
         self.events = events
         self.hashes = hashes
         self.sizes = tally[:, -1]
         self._offsets = np.cumsum(self.sizes) - self.sizes
-        least, greatest = events.extremes
-        self._cuts = [*cuts(bands), greatest >= X]
-        self._edges = [least, *chain.from_iterable(bands), greatest]
-        count = np.diff(tally, prepend=0).ravel()
-        group, region = np.divmod(np.arange(count.size), tally.shape[1])
-        low, high = np.array(self._edges, events.dtype)[[region, region + 1]]
-        roots = Runs(np.cumsum(count) - count, count, low, high, hashes[group], region)
-        self._roots = roots[count > 0]
+        self._pilot = pilot
+        self._below = np.pad(tally, ((0, 0), (1, 0)))
 
     def values_at(self, ranks: NDArray[np.int64]) -> NDArray[Any]:
         """The values at `ranks`, which has a row for each group."""
@@ -85,40 +66,72 @@ class Search:
 
     def _resolve(self, windows: NDArray[np.int64]) -> Runs:
         """Runs of one value each that cover `windows`, of shape ``(groups, windows, 2)``."""
+        regions = Regions(self.events, self._pilot, self._below, windows)
         windows = (windows + self._offsets[:, None, None]).reshape(-1, 2)
-        runs, known, rows = self._roots, self._roots[:0], None
+        found = self._histogram(regions, regions.likely, regions.guesses)
+        roots = self._roots(regions, found)
+        seen = np.isin(roots.cell, regions.likely)
+        runs, roots = self._cells(roots[seen], found), roots[~seen]
+        missed = (roots.wanted(windows) > 0) & (roots.low < roots.high)
+        others = np.unique(roots.cell[missed]).tolist()
+        runs = runs.merge(self._cells(roots[missed], self._histogram(regions, others)))
+        known, rows = roots[(roots.wanted(windows) > 0) & ~missed], None
         while True:
             runs = runs[runs.wanted(windows) > 0]
             settled = runs.low == runs.high
             known, runs = known.merge(runs[settled]), runs[~settled]
             if not len(runs):
                 return known
-            rows, runs = self._histogram(runs) if rows is None else self._split(rows, runs, windows)
+            if rows is None:
+                rows = regions.rows(np.unique(runs.cell // STRIDE).tolist())
+            rows, runs = self._split(rows, runs, windows)
 
-    def _histogram(self, runs: Runs) -> tuple[_Rows, Runs]:
-        """Cut the regions of `runs` into cells. All groups share them, which saves a join."""
-        regions, wanted = len(self._cuts), []
-        for region in np.unique(runs.cell).tolist():
-            low, high = self._edges[region : region + 2]
-            inside = self._cuts[region]
-            if region:
-                inside &= low <= X if region % 2 else low < X
-            # Outside the bands, values may span any number of magnitudes.
-            cell = _linear(nw.lit(low), nw.lit(float(high - low))) if region % 2 else _logarithmic()
-            wanted.append((inside, cell * regions + region))
-        cell = wanted[0][1]
-        for inside, its_cell in wanted[1:]:
-            cell = nw.when(inside).then(its_cell).otherwise(cell)
-        rows = self.events.rows.filter(reduce(or_, (inside for inside, _ in wanted)))
-        rows = rows.select("x", "parent", cell=cell.cast(nw.Int64))
-        found = self.events.fetch(rows.group_by("parent", "cell").agg(**_SUMMARY))
+    def _histogram(
+        self, regions: Regions, chosen: list[int], guesses: Sequence[Guess] = ()
+    ) -> Table:
+        """The cells of the `chosen` regions in every group, the guessed ones value by value."""
+        if not chosen:
+            numbers = dict.fromkeys(("parent", "cell", "count"), np.empty(0, np.int64))
+            return numbers | dict.fromkeys(("low", "high"), np.empty(0, self.events.dtype))
+        rows = regions.rows(chosen)
+        if guesses:
+            tests = (
+                (nw.col("parent") == int(self.hashes[group]))
+                & nw.col("cell").is_between(first, last)
+                for group, first, last in guesses
+            )
+            rows = rows.with_columns(value=nw.when(reduce(or_, tests)).then(X))
+        found = self._summarise(rows)
+        check_unchanged(np.union1d(self.hashes, found["parent"]), self.hashes)
+        return found
 
-        run_in = np.full((self.hashes.size + 1, regions), -1)
-        run_in[np.searchsorted(self.hashes, runs.parent), runs.cell] = np.arange(len(runs))
-        run = run_in[np.searchsorted(self.hashes, found["parent"]), found["cell"] % regions]
-        return rows, _children(
-            runs, found, np.where(np.isin(found["parent"], self.hashes), run, -1)
-        )
+    def _roots(self, regions: Regions, found: Table) -> Runs:
+        """A run for each group in each region. A middle has what its gap's others leave."""
+        gaps = np.diff(self._below)
+        count = np.zeros((len(gaps), 3 * gaps.shape[1]), np.int64)
+        np.add.at(count, self._places(found), found["count"])
+        count[:, 1::3] = gaps - count[:, ::3] - count[:, 2::3]
+        check_unchanged(count, abs(count))
+        group, region = np.nonzero(count)
+        count = count[group, region]
+        low, high = np.array([regions.lows, regions.highs], self.events.dtype)[:, region]
+        return Runs(np.cumsum(count) - count, count, low, high, self.hashes[group], region)
+
+    def _cells(self, roots: Runs, found: Table) -> Runs:
+        """The cells of a histogram that lie in `roots`, as runs."""
+        run_in = np.full((len(self._below), 3 * self._below.shape[1]), -1)
+        run_in[np.searchsorted(self.hashes, roots.parent), roots.cell] = np.arange(len(roots))
+        return _children(roots, found, run_in[self._places(found)])
+
+    def _places(self, found: Table) -> tuple[NDArray[np.intp], NDArray[np.int64]]:
+        """The group and region of each cell of a histogram."""
+        return np.searchsorted(self.hashes, found["parent"]), found["cell"] // STRIDE
+
+    def _summarise(self, rows: _Rows) -> Table:
+        """A count and range for each cell, and within it for each `value` if there is one."""
+        keys = [name for name in rows.collect_schema().names() if name != "x"]
+        cells = rows.group_by(keys).agg(count=nw.len(), low=X.min(), high=X.max())
+        return self.events.fetch(cells.select("parent", "cell", "count", "low", "high"))
 
     def _split(self, rows: _Rows, runs: Runs, windows: NDArray[np.int64]) -> tuple[_Rows, Runs]:
         """Cut each of `runs` into single values if they are few, and otherwise into cells."""
@@ -134,12 +147,10 @@ class Search:
         rows = self.events.join(rows.filter(_near(runs)), plan, "parent", "cell").select(
             "x",
             parent=nw.col("run"),
-            cell=_linear(nw.col("origin"), nw.col("span")).cast(nw.Int64),
+            cell=linear(nw.col("origin"), nw.col("span")).cast(nw.Int64),
             value=nw.when("fetch").then(X),
         )
-        found = self.events.fetch(
-            rows.group_by("parent", "cell", "value").agg(**_SUMMARY).drop("value")
-        )
+        found = self._summarise(rows)
         return rows.drop("value"), _children(runs, found, found["parent"])
 
 
@@ -151,17 +162,6 @@ def _children(runs: Runs, found: Table, run: NDArray[np.int64]) -> Runs:
     skipped = runs.end - np.cumsum(runs.count)
     start = np.cumsum(count) - count + skipped[run]
     return Runs(start, count, *(found[name][order] for name in ("low", "high", "parent", "cell")))
-
-
-def _linear(origin: nw.Expr, span: nw.Expr) -> nw.Expr:
-    """Cells of equal width."""
-    return ((X - origin).cast(nw.Float64) / span * _CELLS + _SHIFT).floor()
-
-
-def _logarithmic() -> nw.Expr:
-    """Cells 0.8% wide. The constants keep zero and infinity finite, and the two signs apart."""
-    size = (X.cast(nw.Float64).abs() + 5e-324).log() * 128 + (100_000 + _SHIFT)
-    return size.clip(upper_bound=1e6).floor() * (1 - 2 * (X < 0).cast(nw.Int32))
 
 
 def _near(runs: Runs) -> nw.Expr:

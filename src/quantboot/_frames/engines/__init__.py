@@ -24,6 +24,9 @@ class Engine(Protocol):
     def with_hash(self, frame: Any, keys: Sequence[str], name: str) -> Any:
         """Add an Int64 hash of `keys`, so that labels never have to be sent back."""
 
+    def with_nan_flag(self, frame: Any, column: str, name: str) -> Any:
+        """Add whether a float `column` is NaN."""
+
     def upload(self, beside: Any, table: Mapping[str, NDArray[Any]]) -> Any:
         """Make a small table of numbers that can be joined to `beside`."""
 

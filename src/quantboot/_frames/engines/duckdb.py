@@ -21,13 +21,26 @@ _TYPES = {"f": "DOUBLE", "i": "BIGINT", "u": "UBIGINT", "b": "BOOLEAN"}
 def project(frame: Any, columns: Columns) -> Any:
     selection = []
     for name, at in columns.positions.items():
-        timed = name in columns.metrics and columns.dtypes[name] == nw.Duration
-        selection.append(f"epoch_us(#{at + 1}) AS {name}" if timed else f"#{at + 1} AS {name}")
+        column, dtype = f"#{at + 1}", columns.dtypes[name]
+        if dtype.is_float() and name not in columns.metrics:
+            column = f"CASE WHEN NOT {_is_nan(column)} THEN {column} END"
+        elif dtype == nw.Duration and name in columns.metrics:
+            column = f"epoch_us({column})"
+        selection.append(f"{column} AS {name}")
     return frame.project(", ".join(selection))
 
 
 def with_hash(frame: Any, keys: Sequence[str], name: str) -> Any:
     return frame.project(f"*, (hash({', '.join(keys)}) >> 1)::BIGINT AS {name}")
+
+
+def with_nan_flag(frame: Any, column: str, name: str) -> Any:
+    return frame.project(f"*, {_is_nan(column)} AS {name}")
+
+
+def _is_nan(column: str) -> str:
+    # DuckDB 2.0 answers `isnan` and comparisons from a Parquet file's range, which is blind to NaN.
+    return f"(hash({column}::DOUBLE) = hash('nan'::DOUBLE))"
 
 
 def upload(beside: Any, table: Mapping[str, NDArray[Any]]) -> Any:

@@ -28,6 +28,10 @@ def with_hash(frame: pl.LazyFrame, keys: Sequence[str], name: str) -> pl.LazyFra
     return frame.with_columns(reduce(xor, hashes).reinterpret(signed=True).alias(name))
 
 
+def with_nan_flag(frame: pl.LazyFrame, column: str, name: str) -> pl.LazyFrame:
+    return frame.with_columns(pl.col(column).is_nan().alias(name))
+
+
 def upload(beside: pl.LazyFrame, table: Mapping[str, NDArray[Any]]) -> pl.LazyFrame:
     return pl.LazyFrame(dict(table))
 

@@ -20,18 +20,15 @@ COUNTABLE = nw.Int32()
 
 def project(frame: Any, columns: Columns) -> Any:
     numbered = frame.toDF(*(f"column{at}" for at in range(len(frame.columns))))
-    selection = []
-    for name, at in columns.positions.items():
-        column = f"column{at}"
-        if name in columns.metrics and columns.dtypes[name] == nw.Duration:
-            seconds = f"CAST(CAST({column} AS INTERVAL DAY TO SECOND) AS DECIMAL(19, 6))"
-            column = f"CAST({seconds} * 1000000 AS BIGINT)"
-        selection.append(f"{column} AS {name}")
-    return numbered.selectExpr(*selection)
+    return numbered.selectExpr(*(f"column{at} AS {name}" for name, at in columns.positions.items()))
 
 
 def with_hash(frame: Any, keys: Sequence[str], name: str) -> Any:
     return frame.withColumn(name, _sql.xxhash64(*keys))
+
+
+def with_nan_flag(frame: Any, column: str, name: str) -> Any:
+    return frame.withColumn(name, _sql.isnan(column))
 
 
 def upload(beside: Any, table: Mapping[str, NDArray[Any]]) -> Any:
