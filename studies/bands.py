@@ -1,6 +1,5 @@
 """Family-wise coverage of `simultaneous=True` over 19 quantiles, against Bonferroni's band."""
 
-import itertools
 from pathlib import Path
 
 import numpy as np
@@ -10,8 +9,8 @@ import quantboot as qb
 from studies.report import METHODS, covers, percent, print_table, progress
 
 Q = np.arange(1, 20) / 20
-SIZES = (200, 5_000)
-B = 10_000
+RUNS = [*((200, method) for method in METHODS), (5_000, "binomial")]
+B = 4_999
 BATCHES, COLUMNS = 100, 20  # the columns of a batch share their ranks, but not their data
 KINDS = {
     "Band": {"simultaneous": True},
@@ -23,7 +22,7 @@ KINDS = {
 def run(images: Path) -> None:
     truth = 0.2 * stats.lognorm(1).ppf(Q)[:, None]
     rows = []
-    for n, method in itertools.product(SIZES, METHODS):
+    for n, method in RUNS:
         data, draws = np.random.default_rng(n).spawn(2)  # every method sees the same data
         hits, ratios = [], []
         for _ in progress(range(BATCHES), f"bands, N = {n}, {method}"):

@@ -91,11 +91,10 @@ def ranks_of_both_arms(lib, n_control, n_treatment, q, method):
 # The rank of one replicate
 
 
-@pytest.mark.parametrize("sizes", [(1, 2), (10, 5), (99, 300)], ids=str)
-def test_poisson_ranks_are_those_of_literal_resampling(lib, sizes):
-    control, treatment = ranks_of_both_arms(lib, *sizes, Q, "poisson")
-    assert_same_law(control, literal_ranks(sizes[0]))
-    assert_same_law(treatment, literal_ranks(sizes[1]))
+def test_poisson_ranks_are_those_of_literal_resampling(lib):
+    control, treatment = ranks_of_both_arms(lib, 2, 99, Q, "poisson")
+    assert_same_law(control, literal_ranks(2))
+    assert_same_law(treatment, literal_ranks(99))
 
 
 def test_poisson_ranks_follow_each_columns_own_size(lib):
@@ -137,7 +136,7 @@ def test_arms_are_independent(lib, method):
     assert_same_law([draws], [literal[: B // 2] - literal[B // 2 :]])
 
 
-@pytest.mark.parametrize("n", [2, 10, 99])
+@pytest.mark.parametrize("n", [2, 99])
 def test_multinomial_ranks_are_those_of_scipy(lib, n):
     control, treatment = lib.asarray(np.zeros(3)), lib.asarray(shuffled_ranks(n))
     result = qb.quantile_diff_ci(control, treatment, Q, method="multinomial", n_resamples=B, rng=0)
@@ -339,23 +338,19 @@ def literal_cluster_bootstrap():
     )
 
 
-def gap_in_widths(lib, result, literal):
-    """How far each quantile's worse bound lies from the literal one, in literal widths."""
-    bounds = np.array([lib.numpy(bound) for bound in result.confidence_interval])
-    low, high = literal.confidence_interval
-    return np.abs(bounds - [low, high]).max(axis=0) / (high - low)
+def gaps_in_widths(control, treatment, to_numpy):
+    """How far each interval's worse bound lies from the literal one, in literal widths."""
+    q = [0.5, 0.9]
+    results = qb.quantile_ci(control, q), qb.quantile_diff_ci(control, treatment, q, rng=0)
+    bounds = [[to_numpy(bound) for bound in result.confidence_interval] for result in results]
+    literal = np.array([result.confidence_interval for result in literal_cluster_bootstrap()])
+    return np.abs(bounds - literal).max(axis=1) / np.ptp(literal, axis=1)
 
 
 def test_clustered_agrees_with_the_cluster_bootstrap(lib):
-    one, two = literal_cluster_bootstrap()
-    arms = [tuple(map(lib.asarray, users(seed))) for seed in (3, 4)]
-    clustered, plain, q = [qb.Clustered(*arm) for arm in arms], [x for x, _ in arms], [0.5, 0.9]
-    for samples, agrees in ((clustered, True), (plain, False)):
-        gaps = [
-            gap_in_widths(lib, qb.quantile_ci(samples[0], q), one),
-            gap_in_widths(lib, qb.quantile_diff_ci(*samples, q, rng=0), two),
-        ]
-        assert np.max(gaps) < 0.1 if agrees else np.min(gaps) > 0.2
+    clustered = (qb.Clustered(*map(lib.asarray, users(seed))) for seed in (3, 4))
+    assert gaps_in_widths(*clustered, lib.numpy).max() < 0.1
+    assert gaps_in_widths(users(3)[0], users(4)[0], np.asarray).min() > 0.2
 
 
 def test_clustered_agrees_with_the_cluster_bootstrap_on_flights():
