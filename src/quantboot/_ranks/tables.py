@@ -55,7 +55,7 @@ def poisson(levels: Levels, n: Array, capacity: int, least: int) -> Table:
     offsets = backend.arange(-width, width + 1)
     centre, _ = levels.times(n)
     cells = _BetaCells(levels, n, offsets, least)
-    chunk = max(1, _CHUNK // cells.n_points)
+    chunk = max(1, _CHUNK // math.prod(cells.shifts.shape))
     excess, weights, lost_variance = _size_nodes(levels, n, capacity, chunk)
 
     def add_chunk(number: int, pmf: Array) -> Array:
@@ -110,8 +110,7 @@ class _BetaCells:
         narrowest = math.sqrt(least * min(q * (1 - q) for q in levels.values))
         per_cell = 8 if narrowest < 8 else 3 if narrowest < 100 else 2 if narrowest < 4000 else 1
         points, weights = np.polynomial.legendre.leggauss(per_cell)
-        self.n_points = per_cell * offsets.shape[0]
-        numbers = backend.arange(0, self.n_points)
+        numbers = backend.arange(0, per_cell * offsets.shape[0])
         cell = xp.take(offsets, numbers // per_cell)
         within = xp.take(backend.reals((points - 1) / 2), numbers % per_cell)
         log_weights = xp.take(backend.reals(np.log(weights)), numbers % per_cell)
