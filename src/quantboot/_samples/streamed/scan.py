@@ -9,9 +9,9 @@ import numpy as np
 from quantboot._backends import HOST
 from quantboot._types import Array
 
+_PIECE_BYTES = 2**22
 _BLOCK_BYTES = 2**19  # small enough to stay in a core's cache while it is compared again
-_MAX_COMPARISONS = 32  # beyond this, sorting a block is faster than comparing it to each cut
-_SORTED_BLOCK_BYTES = 2**22
+_MAX_COMPARISONS = 32  # beyond this, sorting a piece is faster than comparing it to each cut
 _SUBSAMPLE_RANGE = 2**12, 2**22
 
 
@@ -67,14 +67,18 @@ class Scan:
 
     def visit(self, column: Array, seed: int) -> Tally:
         tally, rng = self._empty(), np.random.default_rng(seed)
-        compare = self.cuts.size <= _MAX_COMPARISONS
-        length = (_BLOCK_BYTES if compare else _SORTED_BLOCK_BYTES) // self.cuts.itemsize
-        for block in self._blocks(column, length, tally):
-            below, cells = (self._compared if compare else self._sorted)(block)
-            tally.counts += [*below, block.size]
+        split = self._compared if self.cuts.size <= _MAX_COMPARISONS else self._sorted
+        for piece in _slices(column, _PIECE_BYTES // self.cuts.itemsize):
+            piece, masked = HOST.unmask(piece)
+            piece = HOST.decode(piece if masked is None else piece[~masked], self.unit)
+            if self.checksum:  # a sum of bit patterns, which no order of summing changes
+                bits = piece.view(f"u{piece.itemsize}")
+                tally.checksum += int(bits.sum(dtype=bits.dtype))
+            ends, cells = split(piece)
+            tally.counts += np.diff(ends, prepend=0)
+            tally.nans += piece.size - int(ends[-1])
             for cell, values in cells.items():
                 self._keep(tally, cell, Reservoir([values], values.size), rng)
-        tally.counts[1:] -= tally.counts[:-1].copy()
         return tally
 
     def merge(self, tallies: Sequence[Tally], seed: int) -> Tally:
@@ -98,31 +102,50 @@ class Scan:
         limit = self.limits[cell] or 2 * subsample_size(reservoir.count + offer.count)
         reservoir.add(offer, limit, rng)
 
-    def _blocks(self, column: Array, length: int, tally: Tally) -> Iterator[Array]:
-        """The values that are not missing."""
-        for start in range(0, column.size, length):
-            block, masked = HOST.unmask(column[start : start + length])
-            block = HOST.decode(block if masked is None else block[~masked], self.unit)
-            if block.dtype.kind == "f" and np.isnan(block.max(initial=0)):
-                present = block == block
-                tally.nans += block.size - int(np.count_nonzero(present))
-                block = block[present]
-            if self.checksum:  # a sum of bit patterns, which no order of summing changes
-                bits = block.view(f"u{block.itemsize}")
-                tally.checksum += int(bits.sum(dtype=bits.dtype))
-            yield block
+    def _compared(self, piece: Array) -> tuple[Array, dict[int, Array]]:
+        """How many values lie up to the end of each cell, and the values of the cells to keep."""
+        # NaN fails both < and >=. Turning from one to the other at a cell that is kept sends NaN
+        # there, which saves a search of the whole piece.
+        turn = min(self.limits, default=None)
+        if turn is None or not self.cuts.size:
+            piece, turn = _present(piece), turn or 0
+        if not self.cuts.size or not piece.size:
+            return np.full(self.cuts.size + 1, piece.size), dict.fromkeys(self.limits, piece)
 
-    def _compared(self, block: Array) -> tuple[list[int], dict[int, Array]]:
-        below = [block < cut for cut in self.cuts]
-        cells = {}
-        for cell in self.limits:
-            inside = below[cell] if cell < len(below) else True
-            inside = inside ^ below[cell - 1] if cell else inside
-            cells[cell] = block if inside is True else block.compress(inside)
-        return [int(np.count_nonzero(flags)) for flags in below], cells
+        counts, parts = [], []
+        for block in _slices(piece, _BLOCK_BYTES // piece.itemsize):
+            beyond = [
+                block < cut if at < turn else block >= cut for at, cut in enumerate(self.cuts)
+            ]
+            counts.append([np.count_nonzero(flags) for flags in beyond])
+            parts.append([block.compress(_inside(beyond, cell, turn)) for cell in self.limits])
+        cells = dict(zip(self.limits, map(np.concatenate, zip(*parts, strict=True)), strict=True))
+        size = piece.size
+        if cells:
+            with_nan, cells[turn] = cells[turn], _present(cells[turn])
+            size -= with_nan.size - cells[turn].size
+        ends = np.append(np.sum(counts, axis=0), 0)
+        ends[turn:] = size - ends[turn:]
+        return ends, cells
 
-    def _sorted(self, block: Array) -> tuple[list[int], dict[int, Array]]:
-        block = np.sort(block)
-        below = block.searchsorted(self.cuts).tolist()
-        ends = [0, *below, block.size]
-        return below, {cell: block[ends[cell] : ends[cell + 1]].copy() for cell in self.limits}
+    def _sorted(self, piece: Array) -> tuple[Array, dict[int, Array]]:
+        piece = np.sort(_present(piece))
+        ends = np.append(piece.searchsorted(self.cuts), piece.size)
+        starts = np.append(0, ends)
+        return ends, {cell: piece[starts[cell] : ends[cell]].copy() for cell in self.limits}
+
+
+def _slices(x: Array, length: int) -> Iterator[Array]:
+    return (x[start : start + length] for start in range(0, x.size, length))
+
+
+def _present(x: Array) -> Array:
+    return x[x == x] if x.dtype.kind == "f" and np.isnan(x.max(initial=0)) else x
+
+
+def _inside(beyond: list[Array], cell: int, turn: int) -> Array:
+    """Which values lie in a cell, from which lie beyond each cut as seen from cell ``turn``."""
+    first, *second = beyond[max(cell - 1, 0) : cell + 1]
+    if cell == turn:
+        return first == second[0] if second else ~first
+    return first ^ second[0] if second else first
