@@ -80,6 +80,13 @@ def test_selection_under_vmap_gives_what_sorted_data_gives():
     )
 
 
+def test_selected_replicates_are_those_of_sorted_data():
+    x = jnp.round(normal(70_000) * 1000)
+    call = partial(qb.bootstrap_quantiles, q=[0.5, 0.99], method="binomial", rng=KEY)
+    assert "popcnt" in jax.jit(call).lower(x).as_text()
+    np.testing.assert_array_equal(call(x), call(qb.Sorted(jnp.asarray(np.sort(x)))))
+
+
 def test_samples_and_results_pass_through_jit():
     values, ids = jnp.arange(1, 101), jnp.arange(100)
     samples = qb.Sorted(values), qb.Counts(values, jnp.ones_like(ids)), qb.Clustered(values, ids)
