@@ -39,10 +39,17 @@ def _duckdb_relation(path):
 
 
 def _compare(frame):
+    import narwhals  # noqa: F401  (imports are not timed, for any case)
+    import pyarrow  # noqa: F401
+
     import quantboot as qb
 
     options = {"value": "latency", "variant": "variant", "control": "control", "q": Q, "rng": 0}
-    return lambda: np.asarray(qb.compare(frame, **options)["estimate"]).item()
+
+    def run():
+        return np.asarray(qb.compare(frame, **options)["estimate"]).item()
+
+    return run
 
 
 def duckdb_quantile(path):
@@ -72,17 +79,14 @@ CASES = {
 }
 
 
-def measure(case, path, repeats):
-    """The best time, the process's peak resident bytes, and the estimate."""
-    times = []
-    for _ in range(repeats):
-        run = case(path)  # a new connection, so that no case profits from a cache
-        start = time.perf_counter()
-        estimate = run()
-        times.append(time.perf_counter() - start)
-        del run
+def measure(case, path):
+    """The time, the process's peak resident bytes, and the estimate."""
+    run = case(path)
+    start = time.perf_counter()
+    estimate = run()
+    seconds = time.perf_counter() - start
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return min(times), peak * (1 if sys.platform == "darwin" else 1024), estimate
+    return seconds, peak * (1 if sys.platform == "darwin" else 1024), estimate
 
 
 def _in_new_process(function, *arguments):
@@ -94,12 +98,17 @@ def main(rows=10**8, repeats=3):
     with tempfile.TemporaryDirectory() as folder:
         path = str(Path(folder, "events.parquet"))
         _in_new_process(write_events, path, rows)
-        results = {n: _in_new_process(measure, case, path, repeats) for n, case in CASES.items()}
-    peer = next(iter(results.values()))[0]
+        # The cases take turns, so that a slow spell of the machine falls on all of them.
+        turns = [
+            [_in_new_process(measure, case, path) for case in CASES.values()]
+            for _ in range(repeats)
+        ]
+    times, peaks, estimates = np.transpose(turns)
+    times, peaks = times.min(axis=1), peaks.max(axis=1)
     print(f"| p90 of {rows:,} rows | Seconds | Speed-up | Peak memory, MB | Difference |")
     print("|---|--:|--:|--:|--:|")
-    for name, (seconds, peak, estimate) in results.items():
-        cells = f"{seconds:.2f} | {peer / seconds:.2f} | {peak / 1e6:,.0f} | {estimate:.3f}"
+    for name, seconds, peak, estimate in zip(CASES, times, peaks, estimates[:, 0], strict=True):
+        cells = f"{seconds:.2f} | {times[0] / seconds:.2f} | {peak / 1e6:,.0f} | {estimate:.3f}"
         print(f"| {name} | {cells} |")
 
 

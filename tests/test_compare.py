@@ -276,7 +276,7 @@ def test_tables_that_cannot_be_compared(make):
     with pytest.raises(ValueError, match="only the control"):
         compared(make(pa.table(events(variants="a"))))
     with pytest.raises(ValueError, match="its own column 'q'"):
-        compared(make(table.rename_columns({"site": "q"})), by="q")
+        compared(make(table.append_column("q", table["site"])), by="q")
 
 
 def test_not_a_table():

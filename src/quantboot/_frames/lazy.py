@@ -83,9 +83,9 @@ class LazySource:
         if dtype.is_float():
             rows = nw.from_native(self._engine.with_nan_flag(rows.to_native(), "x", "nan"))
             present &= ~nw.col("nan")
-        usable = self._with_hash(rows.filter(present, self.columns.present(*keys)))
-        # Always true. DuckDB cannot move a test on two columns into its scan, and a step of its
-        # own gathers the few rows that pass into full batches, which saves a third of the time.
+        usable = self._with_hash(rows.filter(~X.is_null(), self.columns.present(*keys)))
+        # DuckDB cannot move a test on two columns into its scan. As a step of its own it sees
+        # only the few rows that pass, and gathers them into full batches for the steps after.
         usable = usable.filter(~(X.cast(nw.Float64) + nw.col("parent")).is_nan())
         events = Events(usable, self._engine, np.dtype(str(dtype).lower()))
         pilot = Pilot(events, self._q)
