@@ -39,9 +39,6 @@ def _duckdb_relation(path):
 
 
 def _compare(frame):
-    import narwhals  # noqa: F401  (imports are not timed, for any case)
-    import pyarrow  # noqa: F401
-
     import quantboot as qb
 
     options = {"value": "latency", "variant": "variant", "control": "control", "q": Q, "rng": 0}
@@ -79,8 +76,9 @@ CASES = {
 }
 
 
-def measure(case, path):
+def measure(case, path, small):
     """The time, the process's peak resident bytes, and the estimate."""
+    case(small)()  # so that no case is timed on its imports
     run = case(path)
     start = time.perf_counter()
     estimate = run()
@@ -96,11 +94,12 @@ def _in_new_process(function, *arguments):
 
 def main(rows=10**8, repeats=3):
     with tempfile.TemporaryDirectory() as folder:
-        path = str(Path(folder, "events.parquet"))
+        path, small = (str(Path(folder, name)) for name in ("events.parquet", "small.parquet"))
+        _in_new_process(write_events, small, 10_000)
         _in_new_process(write_events, path, rows)
         # The cases take turns, so that a slow spell of the machine falls on all of them.
         turns = [
-            [_in_new_process(measure, case, path) for case in CASES.values()]
+            [_in_new_process(measure, case, path, small) for case in CASES.values()]
             for _ in range(repeats)
         ]
     times, peaks, estimates = np.transpose(turns)
