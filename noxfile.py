@@ -84,7 +84,7 @@ def torch(session):
 @nox.session
 def spark(session):
     """`compare` on local PySpark, which needs Java."""
-    session.install("-e", ".[test]", "pyspark")
+    session.install("-e", ".[test]", "pyspark>=4")
     session.run("pytest", "tests/test_spark.py", *session.posargs)
 
 
@@ -111,6 +111,7 @@ def lowest(session):
     extras = PROJECT["optional-dependencies"]
     declared = PROJECT["dependencies"] + [r for extra in FIRST_USES for r in extras[extra]]
     session.install("-e", ".[test,jax]", *(r.replace(">=", "==") for r in declared))
+    session.install("pyparsing<3.2")  # later ones warn of what the oldest Matplotlib does
     suite(session)
     suite(session, "jax32")
 
