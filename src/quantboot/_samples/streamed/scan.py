@@ -1,7 +1,9 @@
 """One pass over a column: count the values between cuts, and keep those of some cells."""
 
-from collections.abc import Iterator, Sequence
+import operator
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -9,8 +11,8 @@ import numpy as np
 from quantboot._backends import HOST
 from quantboot._types import Array
 
-_PIECE_BYTES = 2**22
-_BLOCK_BYTES = 2**19  # small enough to stay in a core's cache while it is compared again
+_PIECE = 2**19
+_BLOCK = 2**13
 _MAX_COMPARISONS = 32  # beyond this, sorting a piece is faster than comparing it to each cut
 _SUBSAMPLE_RANGE = 2**12, 2**22
 
@@ -68,17 +70,18 @@ class Scan:
     def visit(self, column: Array, seed: int) -> Tally:
         tally, rng = self._empty(), np.random.default_rng(seed)
         split = self._compared if self.cuts.size <= _MAX_COMPARISONS else self._sorted
-        for piece in _slices(column, _PIECE_BYTES // self.cuts.itemsize):
-            piece, masked = HOST.unmask(piece)
+        for start in range(0, column.size, _PIECE):
+            piece, masked = HOST.unmask(column[start : start + _PIECE])
             piece = HOST.decode(piece if masked is None else piece[~masked], self.unit)
             if self.checksum:  # a sum of bit patterns, which no order of summing changes
                 bits = piece.view(f"u{piece.itemsize}")
                 tally.checksum += int(bits.sum(dtype=bits.dtype))
             ends, cells = split(piece)
-            tally.counts += np.diff(ends, prepend=0)
+            tally.counts += ends
             tally.nans += piece.size - int(ends[-1])
             for cell, values in cells.items():
                 self._keep(tally, cell, Reservoir([values], values.size), rng)
+        tally.counts = np.diff(tally.counts, prepend=0)
         return tally
 
     def merge(self, tallies: Sequence[Tally], seed: int) -> Tally:
@@ -104,29 +107,25 @@ class Scan:
 
     def _compared(self, piece: Array) -> tuple[Array, dict[int, Array]]:
         """How many values lie up to the end of each cell, and the values of the cells to keep."""
-        # NaN fails both < and >=. Turning from one to the other at a cell that is kept sends NaN
-        # there, which saves a search of the whole piece.
-        turn = min(self.limits, default=None)
-        if turn is None or not self.cuts.size:
-            piece, turn = _present(piece), turn or 0
-        if not self.cuts.size or not piece.size:
-            return np.full(self.cuts.size + 1, piece.size), dict.fromkeys(self.limits, piece)
+        if not self.cuts.size:
+            piece = _present(piece)
+            return np.array([piece.size]), dict.fromkeys(self.limits, piece)
+        *below, under_greatest = _below(piece, self.cuts)
+        size = piece.size if under_greatest.all() else np.count_nonzero(piece == piece)
+        ends = [0 if at in self.limits else np.count_nonzero(row) for at, row in enumerate(below)]
+        if not self.limits:
+            return np.array([*ends, size]), {}
 
-        counts, parts = [], []
-        for block in _slices(piece, _BLOCK_BYTES // piece.itemsize):
-            beyond = [
-                block < cut if at < turn else block >= cut for at, cut in enumerate(self.cuts)
-            ]
-            counts.append([np.count_nonzero(flags) for flags in beyond])
-            parts.append([block.compress(_inside(beyond, cell, turn)) for cell in self.limits])
-        cells = dict(zip(self.limits, map(np.concatenate, zip(*parts, strict=True)), strict=True))
-        size = piece.size
-        if cells:
-            with_nan, cells[turn] = cells[turn], _present(cells[turn])
-            size -= with_nan.size - cells[turn].size
-        ends = np.append(np.sum(counts, axis=0), 0)
-        ends[turn:] = size - ends[turn:]
-        return ends, cells
+        # Going down from the last cell, flip at each cut where keeping starts or stops.
+        flips = [r for at, r in enumerate(below) if (at in self.limits) != (at + 1 in self.limits)]
+        if self.cuts.size in self.limits:
+            flips.append(np.ones(piece.size, bool))
+        values = piece.compress(reduce(operator.ixor, flips))
+        alone = len(self.limits) == 1
+        cells = dict.fromkeys(self.limits, _present(values)) if alone else self._sorted(values)[1]
+        for cell in sorted(cells.keys() - {self.cuts.size}):
+            ends[cell] = (ends[cell - 1] if cell else 0) + cells[cell].size
+        return np.array([*ends, size]), cells
 
     def _sorted(self, piece: Array) -> tuple[Array, dict[int, Array]]:
         piece = np.sort(_present(piece))
@@ -135,17 +134,18 @@ class Scan:
         return ends, {cell: piece[starts[cell] : ends[cell]].copy() for cell in self.limits}
 
 
-def _slices(x: Array, length: int) -> Iterator[Array]:
-    return (x[start : start + length] for start in range(0, x.size, length))
-
-
 def _present(x: Array) -> Array:
     return x[x == x] if x.dtype.kind == "f" and np.isnan(x.max(initial=0)) else x
 
 
-def _inside(beyond: list[Array], cell: int, turn: int) -> Array:
-    """Which values lie in a cell, from which lie beyond each cut as seen from cell ``turn``."""
-    first, *second = beyond[max(cell - 1, 0) : cell + 1]
-    if cell == turn:
-        return first == second[0] if second else ~first
-    return first ^ second[0] if second else first
+def _below(piece: Array, cuts: Array) -> Array:
+    """A row of flags for each cut, and one for the greatest value, which NaN is never below."""
+    greatest = np.inf if cuts.dtype.kind == "f" else np.iinfo(cuts.dtype).max
+    cuts = np.append(cuts, cuts.dtype.type(greatest))
+    below = np.empty((cuts.size, piece.size), bool)
+    # In this order each block meets every cut while it is in the cache. One call for all of them
+    # also matters to threads, which queue for the GIL after each.
+    blocks = piece.size // _BLOCK if piece.size and not piece.size % _BLOCK else 1
+    by_block = below.reshape(cuts.size, blocks, -1).swapaxes(0, 1)
+    np.less(piece.reshape(blocks, 1, -1), cuts[:, None], out=by_block, order="C")
+    return below
