@@ -15,7 +15,7 @@ from benchmarks.recipe import arms, sort_recipe
 
 Q = 0.9
 PICTURE = Path(__file__).parents[1] / "docs" / "images" / "benchmarks.png"
-_MAX_RESAMPLED = 10**9  # values an arm over all resamples, which takes about a minute
+_MAX_RESAMPLED = 10**8  # values an arm over all resamples; ten times this takes minutes a run
 
 
 def batch_for(x):

@@ -10,7 +10,7 @@ def sort_recipe(control, treatment, q, n_resamples=10_000):
     def replicates(x):
         n = x.shape[-1]
         ranks = rng.binomial(n + 1, np.asarray(q)[..., None], (*np.shape(q), n_resamples))
-        return np.sort(x).take(ranks.clip(1, n) - 1, axis=-1)
+        return np.sort(x).take(ranks - 1, axis=-1, mode="clip")
 
     effects = replicates(treatment) - replicates(control)
     return np.quantile(effects, [0.025, 0.975], axis=-1, overwrite_input=True)

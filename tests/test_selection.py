@@ -95,6 +95,7 @@ def test_partitioning_equals_sorting(x, q):
 def test_ten_million_awkward_values(pattern, monkeypatch):
     x = PATTERNS[pattern](np.random.default_rng(0), 10**7)
     ordered, q = qb.Sorted(np.sort(x)), [0.5, 0.9, 0.99]
+    monkeypatch.setenv("QUANTBOOT_NUM_THREADS", "1")  # each thread has buffers of its own
     scans, original = [], host.Blocks._scan
     monkeypatch.setattr(host.Blocks, "_scan", lambda *a: scans.append(a) or original(*a))
     expected = qb.quantile_diff_ci(ordered, ordered, q, rng=0)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from quantboot._api.difference import difference
 from quantboot._api.options import difference_settings
 from quantboot._extras import require
-from quantboot._intervals.results import UnreliableIntervalWarning
+from quantboot._intervals.doubts import UnreliableIntervalWarning
 
 if TYPE_CHECKING:
     from quantboot._frames.report import Comparison

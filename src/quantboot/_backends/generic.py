@@ -203,6 +203,16 @@ class Backend:
         ones = self.xp.astype(flags, self.xp.int8)
         return self.xp.sum(ones, axis=-1, dtype=self.index, keepdims=True)
 
+    def nans(self, x: Array) -> Array | None:
+        """Which values are NaN, or None if it is known without waiting that none is."""
+        if not self.is_float(x):
+            return None
+        flags = self.xp.isnan(x)
+        return None if self.is_clear(flags) else flags
+
+    def sum_of_squares(self, x: Array) -> Array:
+        return self.xp.sum(x * x, axis=-1, keepdims=True)
+
     def sort(self, x: Array) -> Array:
         """Sort values that hold no NaN."""
         return self.xp.sort(x, axis=-1, stable=False)

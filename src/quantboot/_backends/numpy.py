@@ -44,18 +44,20 @@ class Adapter(Backend):
         return _special().ndtr(z)
 
     def join(self, work: Callable[[slice], Fields], parts: Sequence[slice], axis: int) -> Fields:
-        first = work(parts[0])
-        joined = {
-            name: np.empty((*a.shape[:axis], parts[-1].stop, *a.shape[axis + 1 :]), a.dtype)
-            for name, a in first.items()
-        }
+        # glibc keeps up to twice the largest allocation that it has freed. Without this one, it
+        # hands a block's memory back to the system, and the next block faults it in again.
+        np.empty(4 * int(self.block_size))
+        joined: Fields = {}
 
-        def store(part: slice, fields: Fields) -> None:
-            for name, array in fields.items():
+        def store(part: slice) -> None:
+            for name, array in work(part).items():
+                shape = (*array.shape[:axis], parts[-1].stop, *array.shape[axis + 1 :])
+                # Two threads may get here at once, and setdefault lets only one of them win.
+                if name not in joined:
+                    joined.setdefault(name, np.empty(shape, array.dtype))
                 joined[name][(slice(None),) * axis + (part,)] = array
 
-        store(parts[0], first)
-        thread_map(lambda part: store(part, work(part)), parts[1:])
+        thread_map(store, parts)
         return joined
 
     def is_clear(self, flags: Array) -> bool:
@@ -97,6 +99,12 @@ class Adapter(Backend):
         total = np.uint16 if flags.shape[-1] < 2**16 else np.int64
         return flags.view(np.uint8).sum(axis=-1, dtype=total, keepdims=True).astype(np.int64)
 
+    def nans(self, x: Array) -> Array | None:
+        return np.isnan(x) if x.dtype.kind == "f" and np.isnan(x.max(initial=0)) else None
+
+    def sum_of_squares(self, x: Array) -> Array:
+        return np.einsum("...i,...i", x, x)[..., None]
+
     def sort(self, x: Array) -> Array:
         ordered = np.array(x, order="C")
         if x.shape[-1] < _MIN_TO_THREAD:
@@ -126,16 +134,17 @@ class Adapter(Backend):
         return list(arrays) if alike else super().broadcast_rows(*arrays)
 
     def gather(self, table: Array, positions: Array) -> Array:
+        # Positions are in range already, and clipping them is twice as fast as checking them.
         if positions.ndim == 1:
             return (
-                table.take(positions, axis=-1)
+                table.take(positions, -1, mode="clip")
                 if table.flags.c_contiguous
                 else table[..., positions]
             )
         if table.ndim == 1:
             return table[positions]
         row_starts = np.arange(0, table.size, table.shape[-1]).reshape(*table.shape[:-1], 1)
-        return table.ravel().take(positions + row_starts)
+        return table.ravel().take(positions + row_starts, mode="clip")
 
     def inverse_cdf(self, cdf: Array, probability: Array) -> Array:
         if cdf.size > cdf.shape[-1] or probability.ndim > 1 or probability.size < _GUIDE_SIZE:
@@ -211,7 +220,7 @@ def _search_shared(tables: Array, values: Array, side: str) -> Array:
     found = cells.ravel().repeat(runs.ravel()).reshape(*ends.shape[:-1], values.size)
     place = np.empty_like(order)
     place[order] = np.arange(values.size)
-    return found.take(place, axis=-1)
+    return found.take(place, -1, mode="clip")
 
 
 HOST = Adapter()

@@ -75,7 +75,6 @@ def _standard_deviation(backend: Backend, effects: Array) -> Array:
     # Measuring from a replicate makes equal ones give exactly zero.
     offsets = effects - effects[..., :1]
     total = xp.sum(offsets, axis=-1, keepdims=True)
-    offsets *= offsets
-    squares = xp.sum(offsets, axis=-1, keepdims=True) - total * (total / count)
+    squares = backend.sum_of_squares(offsets) - total * (total / count)
     deviation = xp.sqrt(backend.clip(squares, 0.0) / max(count - 1, 1))
     return xp.where(xp.isnan(squares) | (count == 1), math.inf, deviation)

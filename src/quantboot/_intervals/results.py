@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from quantboot._backends import backend_for, to_host
-from quantboot._intervals.doubts import UnreliableIntervalWarning as UnreliableIntervalWarning
 from quantboot._settings import Settings
 from quantboot._types import Array, Record
 

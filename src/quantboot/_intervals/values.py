@@ -63,8 +63,7 @@ class Effect(NamedTuple):
         effect = change = treatment - control
         if self.relative:
             effect = change / self.scale(control)
-        undefined = xp.isnan(effect)
-        if backend.is_clear(undefined):
+        if (undefined := backend.nans(effect)) is None:
             return effect
         signs = xp.astype(change > 0, effect.dtype) - xp.astype(change < 0, effect.dtype)
         return xp.where(undefined, signs, effect)

@@ -34,7 +34,7 @@ def cleaned(
     x, own_mask = backend.unmask(x)
     x = backend.decode(x, access.unit)
     masked = _unless_clear(backend, either(masked, own_mask))
-    nan = either(nan, xp.isnan(x) if backend.is_float(x) else None)
+    nan = either(nan, backend.nans(x))
     nan = _unless_clear(backend, nan if masked is None or nan is None else nan & ~masked)
     if (missing := either(masked, nan)) is not None:
         # Where a sort puts NaN depends on the library, and in some on its sign.

@@ -135,7 +135,7 @@ class Scan:
 
 
 def _present(x: Array) -> Array:
-    return x[x == x] if x.dtype.kind == "f" and np.isnan(x.max(initial=0)) else x
+    return x if (nans := HOST.nans(x)) is None else x[~nans]
 
 
 def _below(piece: Array, cuts: Array) -> Array:
