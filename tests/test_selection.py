@@ -66,7 +66,7 @@ def test_scanning_equals_sorting(x, places, width, deviations, budget):
     ordered = np.sort(x[x == x])
     offsets = np.random.default_rng(0).integers(-width, width, 9)
     ranks = np.clip((np.c_[places] * ordered.size).astype(int) + offsets, 1, ordered.size)
-    with pytest.MonkeyPatch.context() as patch:
+    with pytest.MonkeyPatch.context() as patch, HOST.context():
         patch.setattr(search, "_DEVIATIONS", deviations)
         patch.setattr(search, "_BUDGET", budget)
         patch.setattr(search, "_MIN_LIMIT", 200 * round(deviations + 0.5) ** 2)

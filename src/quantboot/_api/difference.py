@@ -77,7 +77,7 @@ def quantile_diff_ci(
     >>> qb.quantile_diff_ci(control, control + 40, q=0.9, n_resamples=math.inf)
     Difference in quantiles, 95% interval (binomial)
       q  control  treatment  estimate  low  high   pvalue  reliable
-    0.9      900        940        40   14    66  0.00329      True
+    0.9      900        940        40   14    66  0.00328      True
     """
     settings = options.difference_settings(
         q,

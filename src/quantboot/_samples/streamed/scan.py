@@ -121,6 +121,7 @@ class Scan:
         if self.cuts.size in self.limits:
             flips.append(np.ones(piece.size, bool))
         values = piece.compress(reduce(operator.ixor, flips))
+        del below, under_greatest, flips  # as large as the piece itself
         alone = len(self.limits) == 1
         cells = dict.fromkeys(self.limits, _present(values)) if alone else self._sorted(values)[1]
         for cell in sorted(cells.keys() - {self.cuts.size}):
