@@ -4,8 +4,10 @@ import resource
 import sys
 import tempfile
 import threading
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import dask
 import dask.array as da
@@ -57,26 +59,27 @@ def memory_map():
         row(*sizes, duration(ours), duration(peer), f"{ours / peer:.1f}")
 
 
-def worker_peak(pids, call):
-    """The most resident memory that any of these processes had during the call."""
-    processes, done, peaks = list(map(psutil.Process, pids)), threading.Event(), [0]
+@contextmanager
+def resident_memory(pids):
+    """Fills a list with readings from these processes."""
+    processes, done, readings = list(map(psutil.Process, pids)), threading.Event(), []
 
     def watch():
-        while not done.wait(0.02):
-            peaks.extend(process.memory_info().rss for process in processes)
+        while not done.wait(0.05):
+            readings.extend(process.memory_info().rss for process in processes)
 
     watcher = threading.Thread(target=watch)
     watcher.start()
     try:
-        call()
+        yield readings
     finally:
         done.set()
         watcher.join()
-    return max(peaks)
 
 
-def received_bytes(call):
-    """How much of the data each pass brings to the client."""
+@contextmanager
+def bytes_received():
+    """Fills a list with how much of the data each pass brings to the client."""
     passes, run = [], dask_source._Chunks.run
 
     def recording(requests):
@@ -85,12 +88,8 @@ def received_bytes(call):
         passes.append(sum(piece.nbytes for reservoir in kept for piece in reservoir.pieces))
         return found
 
-    dask_source._Chunks.run = staticmethod(recording)
-    try:
-        call()
-    finally:
-        dask_source._Chunks.run = staticmethod(run)
-    return passes
+    with mock.patch.object(dask_source._Chunks, "run", staticmethod(recording)):
+        yield passes
 
 
 def cluster():
@@ -98,17 +97,13 @@ def cluster():
     options = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": "1GB", "host": "127.0.0.1"}
     with LocalCluster(**options, dashboard_address="127.0.0.1:0") as local, Client(local) as client:
         pids = client.run(lambda: psutil.Process().pid).values()
+        qb.quantile_ci(da.arange(10**6, chunks=10**5))  # the workers' imports
         for n in (10**8, 10**9):
-            arms = [
-                da.random.default_rng(seed).exponential(size=n, chunks=CHUNK) for seed in (0, 1)
-            ]
-            call = partial(qb.quantile_diff_ci, *arms, Q, rng=0)
-            sent = received_bytes(call)
-            peak = worker_peak(pids, call)
-            total = partial(dask.compute, *(arm.sum() for arm in arms))
-            seconds(total)
-            ours, peer = race(call, total)
-            cells = duration(ours), duration(peer), f"{ours / peer:.1f}", memory(peak)
+            arms = [da.random.default_rng(k).exponential(size=n, chunks=CHUNK) for k in (0, 1)]
+            peer = seconds(partial(dask.compute, *(arm.sum() for arm in arms)))
+            with resident_memory(pids) as readings, bytes_received() as sent:
+                ours = seconds(partial(qb.quantile_diff_ci, *arms, Q, rng=0))
+            cells = duration(ours), duration(peer), f"{ours / peer:.1f}", memory(max(readings))
             row(power(n), *cells, ", ".join(map(memory, sent)))
 
 
