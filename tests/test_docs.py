@@ -1,0 +1,65 @@
+"""Every example in the docs runs, and the reference agrees with the code."""
+
+import doctest
+import inspect
+import re
+import runpy
+from importlib.util import find_spec
+from pathlib import Path
+
+import pytest
+
+import quantboot as qb
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PUBLIC = {name: getattr(qb, name) for name in qb.__all__ if name != "reference"}
+PUBLIC |= {f"reference.{n}": getattr(qb.reference, n) for n in ("quantile_ci", "quantile_diff_ci")}
+
+
+def run_examples(text, name):
+    for library in ("jax", "torch"):
+        if re.search(rf"import .*\b{library}\b", text) and not find_spec(library):
+            pytest.skip(f"needs {library}")
+    examples = doctest.DocTestParser().get_doctest(text.replace("```", "\n"), {}, name, name, 0)
+    runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
+    assert runner.run(examples).failed == 0
+
+
+@pytest.fixture(autouse=True)
+def elsewhere(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if ">>>" in p.read_text()], ids=lambda p: p.name)
+def test_pages(page):
+    run_examples(page.read_text(), page.name)
+
+
+@pytest.mark.parametrize("name", [name for name, each in PUBLIC.items() if ">>>" in each.__doc__])
+def test_docstrings(name):
+    run_examples(inspect.getdoc(PUBLIC[name]), name)
+
+
+def test_the_readme_shows_what_its_first_command_prints(capsys):
+    runpy.run_path(ROOT / "docs" / "examples" / "flights.py", run_name="__main__")
+    printed = capsys.readouterr().out
+    assert printed in PAGES[0].read_text()
+    assert printed.split()[-8:-4] == ["0.9", "50", "58", "8"]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+        assert (page.parent / target).exists(), target
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_the_reference_has_each_signature_and_summary(name):
+    page = " ".join((ROOT / "docs" / "api.md").read_text().split())
+    assert " ".join(inspect.getdoc(PUBLIC[name]).split("\n\n")[0].split()) in page
+    if name != "UnreliableIntervalWarning":
+        signature = inspect.signature(PUBLIC[name])
+        bare = [p.replace(annotation=p.empty) for p in signature.parameters.values()]
+        assert f"qb.{name}{inspect.Signature(bare)}".replace("'", '"') in page
