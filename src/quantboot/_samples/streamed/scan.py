@@ -123,7 +123,7 @@ class Scan:
         values = piece.compress(reduce(operator.ixor, flips))
         del below, under_greatest, flips  # as large as the piece itself
         alone = len(self.limits) == 1
-        cells = dict.fromkeys(self.limits, _present(values)) if alone else self._sorted(values)[1]
+        cells = {min(self.limits): _present(values)} if alone else self._sorted(values)[1]
         for cell in sorted(cells.keys() - {self.cuts.size}):
             ends[cell] = (ends[cell - 1] if cell else 0) + cells[cell].size
         return np.array([*ends, size]), cells
