@@ -53,7 +53,7 @@ def typecheck(session):
 def numpy(session):
     """NumPy, array-api-strict with its extra devices, Dask, DuckDB, Polars and the docs."""
     session.install("-e", ".[test]")
-    suite(session)
+    suite(session, "numpy", "strict", "strict-float32")
 
 
 @nox.session

@@ -11,7 +11,7 @@ from hypothesis import HealthCheck, settings
 
 import quantboot as qb
 
-BACKENDS = ("numpy", "strict", "jax32", "jax64", "cupy", "cupy-double", "torch")
+BACKENDS = ("numpy", "strict", "strict-float32", "jax32", "jax64", "cupy", "cupy-double", "torch")
 DEFAULT_BACKENDS = ["numpy", "strict"]
 
 settings.register_profile(
@@ -76,9 +76,7 @@ def pytest_collection_modifyitems(config, items):
 
 def pytest_generate_tests(metafunc):
     if "lib" in metafunc.fixturenames:
-        names = chosen(metafunc.config)
-        names = [*names, "strict-float32"] if "strict" in names else names
-        metafunc.parametrize("lib", names, indirect=True, scope="session")
+        metafunc.parametrize("lib", chosen(metafunc.config), indirect=True, scope="session")
 
 
 @pytest.fixture(scope="session")
