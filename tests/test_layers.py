@@ -7,7 +7,8 @@ from pathlib import Path
 import quantboot
 
 PACKAGE = Path(quantboot.__file__).parent
-LAYERS = ["_backends", "_ranks", "_samples", "_intervals", "_frames", "_api", "reference"]
+LAYERS = ["_backends", "_ranks", "_samples", "_intervals", "_frames", "_plots", "_api"]
+LAYERS += ["_reference", "reference"]
 
 
 def imports(path):

@@ -162,5 +162,5 @@ def test_table_of_one_quantile_with_a_missing_control():
 
 @pytest.mark.parametrize("wrong", [CONTROL, None, pa.table({"q": [0.5]})])
 def test_anything_else_is_refused(wrong):
-    with pytest.raises(TypeError, match="`result` must be"):
+    with pytest.raises(TypeError, match="`result` must come from"):
         qb.plot(wrong)

@@ -4,6 +4,7 @@ import ast
 import itertools
 import math
 import pickle
+import re
 import tracemalloc
 from fractions import Fraction
 from pathlib import Path
@@ -14,7 +15,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
-from quantboot import Clustered, reference
+from quantboot import Clustered, Counts, Sorted, reference
+from quantboot._reference import inputs, resampling
 
 X = np.arange(1.0, 21.0)
 
@@ -51,8 +53,8 @@ def test_replicates_follow_the_enumerated_law(clusters, q):
 def test_rank_is_exact_where_floating_point_is_not():
     assert 0.07 * 100 > 7
     for q in (0.07, np.float32(0.07)):
-        [level] = reference._quantiles(q)
-        ranks = reference._rank(level, np.array([99, 99]), np.array([0.0, 1 - 2**-53]))
+        [level] = inputs.checked_quantiles(q)
+        ranks = resampling._rank(level, np.array([99, 99]), np.array([0.0, 1 - 2**-53]))
         assert_array_equal(ranks, [7, 7])
 
 
@@ -197,6 +199,7 @@ def test_progress_bar(capsys):
         ({"treatment": 3.0}, ValueError, "treatment must be an array"),
         ({"treatment": [[1, 2], [3]]}, ValueError, "treatment must be a rectangular"),
         ({"control": ["a"]}, TypeError, "control must hold real numbers"),
+        ({"control": Counts([1], [2])}, TypeError, "control is Counts.*numpy.repeat"),
         ({"control": [1j]}, TypeError, "control must hold real numbers"),
         ({"control": [2**62]}, ValueError, "control has integers beyond"),
         ({"control": [np.nan], "nan_policy": "raise"}, ValueError, "control has a missing"),
@@ -216,12 +219,19 @@ def test_bad_input(arguments, error, message):
         reference.quantile_diff_ci(**{"control": X, "treatment": X, **arguments})
 
 
+def test_sorted_values_are_plain_values():
+    found, expected = (reference.quantile_ci(x, n_resamples=50, rng=0) for x in (Sorted(X), X))
+    assert_array_equal(found.bootstrap_distribution, expected.bootstrap_distribution)
+
+
 def test_borrows_no_logic_from_the_fast_path():
+    files = [Path(reference.__file__), *Path(inputs.__file__).parent.glob("*.py")]
     borrowed = {
         alias.name
-        for node in ast.walk(ast.parse(Path(reference.__file__).read_text(encoding="utf-8")))
+        for file in files
+        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8")))
         if isinstance(node, ast.Import | ast.ImportFrom)
         for alias in node.names
-        if getattr(node, "level", 0) or getattr(node, "module", alias.name).startswith("quantboot")
+        if re.match(r"quantboot(?!\._reference)", getattr(node, "module", alias.name))
     }
-    assert borrowed == {"Clustered", "require"}
+    assert borrowed == {"Clustered", "Counts", "Sorted", "require"}
