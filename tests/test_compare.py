@@ -258,7 +258,7 @@ def test_unreliable_rows_warn_once_at_the_caller(make):
         ({"variant": ["arm"]}, TypeError, "must be a column name"),
         ({"by": "arm"}, ValueError, "both `variant` and in `by`"),
         ({"q": 95}, ValueError, "0.95"),
-        ({"cluster": "user", "method": "poisson"}, ValueError, "resamples single values"),
+        ({"cluster": "user", "method": "poisson"}, ValueError, "`cluster` serves only method"),
         ({"cluster": "user", "simultaneous": True, "q": [0.2, 0.5]}, ValueError, "simultaneous"),
     ],
     ids=str,
@@ -271,7 +271,7 @@ def test_bad_arguments(make, options, error, message):
 
 def test_tables_that_cannot_be_compared(make):
     table = pa.table(events())
-    with pytest.raises(ValueError, match="The labels there are none"):
+    with pytest.raises(ValueError, match="has no rows to compare"):
         compared(make(table[:0]))
     with pytest.raises(ValueError, match="only the control"):
         compared(make(pa.table(events(variants="a"))))

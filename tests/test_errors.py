@@ -4,6 +4,9 @@ import math
 import sys
 
 import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 
 import quantboot as qb
@@ -98,6 +101,7 @@ def test_complex_numbers_on_any_backend(lib):
         ({"control": np.append(X, np.nan)}, "holds NaN.*nan_policy='omit'"),
         ({"control": [np.nan], "nan_policy": "omit"}, "no values"),
         ({"q": [0.5, 0.99]}, "At q=0.99, the tail is too thin.* 368 "),
+        ({"control": np.ones((3, 50))}, "too thin.*is `axis` not"),
         ({"n_resamples": 38}, "n_resamples of at least 39"),
         ({"control": X * 0, "treatment": X * 0}, "ties collapse"),
         ({"control": X - 10, "relative": True}, "can reach zero"),
@@ -125,3 +129,21 @@ def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match="'plot' extra"):
         qb.plot(qb.quantile_diff_ci(X, X))
+
+
+@pytest.mark.parametrize("make", [pd.DataFrame, pl.DataFrame, pa.table])
+def test_tables_whose_columns_are_in_different_orders(make):
+    control = make({"a": X, "b": X * 2})
+    with pytest.warns(UserWarning, match="paired by position"):
+        qb.quantile_diff_ci(control, make({"b": X * 2, "a": X}), rng=0)
+    for other in (control, make({"c": X, "d": X * 2})):
+        assert not qb.quantile_diff_ci(control, other, rng=0).estimate.any()
+
+
+def test_what_numpy_cannot_read_is_named():
+    class Query:
+        def __array__(self, dtype=None, copy=None):
+            raise TypeError("not yet run")
+
+    with pytest.raises(TypeError, match=r"x must be an array.*cannot read this Query"):
+        qb.quantile_ci(Query())

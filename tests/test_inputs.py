@@ -5,7 +5,6 @@ import math
 import pickle
 import subprocess
 import sys
-from dataclasses import FrozenInstanceError
 
 import numpy as np
 import pytest
@@ -319,26 +318,6 @@ def test_a_device_with_no_64_bit_types():
     assert [float(low), float(high)] == interval(
         qb.quantile_diff_ci(wide, wide, rng=0), np.from_dlpack
     )
-
-
-def test_a_result_is_frozen_and_pickles(lib):
-    result = qb.quantile_diff_ci(lib.asarray(X), lib.asarray(X + 1), [0.4, 0.5], rng=0)
-    with pytest.raises(FrozenInstanceError):
-        result.estimate = 0
-    with pytest.raises(TypeError):
-        _, _ = result
-    assert_same(pickle.loads(pickle.dumps(result)), result, lib.numpy)
-    assert [line.split()[:4] for line in repr(result).splitlines()[1:]] == [
-        ["q", "control", "treatment", "estimate"],
-        ["0.4", "8.6", "9.6", "1"],
-        ["0.5", "10.5", "11.5", "1"],
-    ]
-
-
-def test_a_large_result_prints_briefly():
-    lines = repr(qb.quantile_ci(np.tile(X, (500, 1)), axis=1)).splitlines()
-    assert len(lines) == 23
-    assert lines[-1] == "... and 480 more rows, of shape (500,)"
 
 
 def test_seeds(lib):

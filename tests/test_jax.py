@@ -1,6 +1,9 @@
 """What only JAX does: tracing, pytrees, keys and export. The shared suite has the rest."""
 
 import math
+import pickle
+import subprocess
+import sys
 from functools import partial
 
 import jax
@@ -99,6 +102,26 @@ def test_samples_and_results_pass_through_jit():
     for result in intervals(samples + made_inside(values, ids)):
         assert tuple(result.confidence_interval) == (40, 61)
     assert jax.jit(lambda result: result.confidence_interval.high - result.estimate)(result) == 10.5
+
+
+@pytest.mark.parametrize(
+    "record", ["qb.Sorted(x)", "qb.quantile_ci(x)", "pickle.load(open(sys.argv[1], 'rb'))"]
+)
+def test_records_are_pytrees_before_any_jax_array_is_seen(record, tmp_path):
+    (tmp_path / "stored").write_bytes(pickle.dumps(qb.quantile_ci(normal(50))))
+    script = (
+        "import pickle, sys, jax, numpy as np, quantboot as qb; x = np.arange(20.0);"
+        f"print(all(hasattr(leaf, 'dtype') for leaf in jax.tree.leaves({record})))"
+    )
+    printed = subprocess.check_output([sys.executable, "-c", script, tmp_path / "stored"])
+    assert printed.strip() == b"True"
+
+
+def test_an_old_jax_is_refused(monkeypatch):
+    x = normal(50)
+    monkeypatch.delattr(jax, "typeof")
+    with pytest.raises(ImportError, match=r"needs JAX .* or later"):
+        qb.quantile_ci(x)
 
 
 def test_concrete_counts_can_be_wrapped_under_jit():

@@ -38,6 +38,11 @@ class Settings(NamedTuple):
         return _share(self.confidence_level, bounds)
 
 
+def as_written(number: float) -> Fraction:
+    """The decimal that the caller wrote: 0.07 is 7/100, not the nearest binary fraction."""
+    return Fraction(repr(number))
+
+
 @lru_cache(maxsize=64)
 def _share(confidence_level: float, bounds: int) -> Fraction:
-    return (1 - Fraction(repr(confidence_level))) / bounds
+    return (1 - as_written(confidence_level)) / bounds

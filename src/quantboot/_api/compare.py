@@ -11,6 +11,7 @@ from quantboot._api.difference import difference
 from quantboot._api.options import difference_settings
 from quantboot._extras import require
 from quantboot._intervals.doubts import UnreliableIntervalWarning
+from quantboot._settings import Settings
 
 if TYPE_CHECKING:
     from quantboot._frames.report import Comparison
@@ -25,7 +26,7 @@ def compare(
     value: str | Sequence[str],
     variant: str,
     control: Any,
-    q: float | Sequence[float] = 0.5,
+    q: Any = 0.5,
     by: str | Sequence[str] | None = None,
     cluster: str | None = None,
     relative: bool = False,
@@ -95,7 +96,7 @@ def compare(
       metric variant    q  control  treatment  estimate  reliable
     0     ms       b  0.5     50.0      151.0     101.0      True
     """
-    require("narwhals", extra="frames")
+    require("narwhals.stable.v2", extra="frames")
     from quantboot._frames.opening import open_source
     from quantboot._frames.report import Report
     from quantboot._frames.source import count_shared_clusters
@@ -111,6 +112,11 @@ def compare(
         nan_policy=nan_policy,
         keep_distribution=False,
     )
+    if cluster is not None and (method != "binomial" or simultaneous):  # before any scan
+        raise ValueError(
+            "`cluster` serves only method='binomial', without simultaneous=True. The other methods "
+            "resample single values, and clusters say nothing of how quantiles vary together."
+        )
     source = open_source(frame, settings.q, value=value, variant=variant, by=by, cluster=cluster)
     report, columns = Report(source, control), source.columns
     left_out: list[str] = []
@@ -145,7 +151,7 @@ def compare(
     return report.table(settings.q)
 
 
-def _compare_arms(control: Arm, treatment: Arm, settings: Any, rng: Any) -> Comparison:
+def _compare_arms(control: Arm, treatment: Arm, settings: Settings, rng: Any) -> Comparison:
     from quantboot._frames.report import Comparison
 
     figures: dict[str, Any] = {"n_control": control.size, "n_treatment": treatment.size}

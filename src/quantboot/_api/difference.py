@@ -1,8 +1,9 @@
 """Two samples."""
 
+import warnings
 from typing import Any
 
-from quantboot._api import options, pipeline
+from quantboot._api import inputs, options, pipeline
 from quantboot._intervals import fields
 from quantboot._intervals.results import ConfidenceInterval, DifferenceResult
 from quantboot._settings import Settings
@@ -91,6 +92,12 @@ def quantile_diff_ci(
         keep_distribution=keep_distribution,
     )
     result, reasons = difference(control, treatment, settings, axis=axis, rng=rng)
+    if inputs.columns_are_shuffled(control, treatment, axis):
+        warnings.warn(
+            "control and treatment have the same columns in different orders, and columns are "
+            "paired by position. Put them in one order.",
+            stacklevel=2,
+        )
     pipeline.warn(reasons)
     return result
 

@@ -38,6 +38,7 @@ def checked_seed(rng: object, accepted: str) -> int | None:
         return None
     if isinstance(rng, bool) or not isinstance(rng, Integral):
         kind = f"{type(rng).__module__.partition('.')[0]}.{type(rng).__name__}"
+        kind = kind.removeprefix("builtins.")
         raise TypeError(f"rng must be None, an int or {accepted} for this data, not {kind}.")
     if int(rng) < 0:
         raise ValueError(f"rng must not be negative, but is {rng}.")

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
 
-from quantboot._backends import jax_select
+from quantboot._backends import jax_select, jax_trees  # noqa: F401
 from quantboot._backends.generic import Backend, Fields, Random, State, checked_seed, short_seed
-from quantboot._types import Array, Record
+from quantboot._types import Array
 
 
 class Adapter(Backend):
@@ -22,6 +22,8 @@ class Adapter(Backend):
     block_size = math.inf
 
     def __init__(self, array: Array) -> None:
+        if not hasattr(jax, "typeof"):
+            raise ImportError(f"quantboot needs JAX 0.8.1 or later, not {jax.__version__}.")
         super().__init__(array)
         self.name = "jax"
         self.device = None  # constants follow the data
@@ -133,25 +135,3 @@ def _as_key(rng: Array) -> Array:
 def _is_compiling() -> bool:
     # Under jit even an operation on constants is traced. Under a bare vmap it is not.
     return isinstance(jax.lax.iota(np.int32, 1), jax.core.Tracer)
-
-
-def _records(base: type[Record]) -> Iterator[type[Record]]:
-    for record in base.__subclasses__():
-        yield record
-        yield from _records(record)
-
-
-def _flatten(record: Record) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
-    arrays = [(jax.tree_util.GetAttrKey(name), getattr(record, name)) for name in record._arrays]
-    return arrays, tuple(getattr(record, name) for name in record._constants)
-
-
-def _unflatten(kind: type[Record], constants: Sequence[Any], arrays: Any) -> Record:
-    # JAX fills trees with placeholders, which a constructor's checks would reject.
-    record = object.__new__(kind)
-    vars(record).update(zip(kind._arrays + kind._constants, (*arrays, *constants), strict=True))
-    return record
-
-
-for _kind in _records(Record):
-    jax.tree_util.register_pytree_with_keys(_kind, _flatten, partial(_unflatten, _kind))

@@ -73,6 +73,11 @@ def _as_array(data: Any, name: str) -> Array:
         return data
     try:
         return np.asarray(data)
+    except TypeError as error:
+        raise TypeError(
+            f"{name} must be an array or a sequence, and NumPy cannot read this "
+            f"{type(data).__name__}. For a table of events, use compare()."
+        ) from error
     except ValueError as error:
         if "inhomogeneous" not in str(error):
             raise ValueError(f"{name} cannot be read as an array: {error}") from error

@@ -18,7 +18,8 @@ def open_source(native: Any, q: Sequence[float], **roles: Any) -> Source:
     if not isinstance(frame, nw.DataFrame | nw.LazyFrame):
         raise TypeError(
             "`frame` must be a pandas, Polars, PyArrow, DuckDB or Spark table, "
-            f"not {type(native).__name__}."
+            f"not {type(native).__name__}. For a file, pass polars.scan_parquet(path) or "
+            "duckdb.read_parquet(path), and for a query connection.sql(query)."
         )
     columns = find_columns(frame.collect_schema(), **roles)
     check_names(columns)

@@ -105,6 +105,8 @@ class Report:
 
 
 def _find_control(labels: list[Any], control: Any, column: Any) -> int:
+    if not labels:
+        raise ValueError("`frame` has no rows to compare: it is empty, or they lack labels.")
     if np.ndim(control) or control not in labels:
         raise ValueError(
             f"`control` is {control!r}, which is not in column {column!r}. "

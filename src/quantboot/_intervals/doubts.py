@@ -72,12 +72,15 @@ def reasons(settings: Settings, needed: Sequence[int], bits: Array) -> list[str]
 
     level = f"{settings.confidence_level * 100:g}%" + " simultaneous" * settings.simultaneous
     size = int(np.max(needed, where=((bits & Doubt.THIN) != 0).any(axis=1), initial=0))
+    is_wide = bits.shape[1] >= size and (bits & Doubt.THIN).all()
     sentences = {
         Doubt.NAN * 3: "the data holds NaN, a null or a missing id. "
         "Pass nan_policy='omit' to leave those out.",
         Doubt.EMPTY: "a sample has no values once the missing ones are left out.",
         Doubt.THIN: f"the tail is too thin. A {level} interval needs at least {size:,} "
-        "independent values in a sample. Collect more, or choose a less extreme q.",
+        "independent values in a sample. Collect more, or choose a less extreme q."
+        + " Or is `axis` not the axis of observations?"
+        * bool(is_wide),
         Doubt.FEW_CLUSTERS: f"there are too few clusters. It takes {MIN_CLUSTERS}, with sizes "
         f"even enough to weigh as {MIN_WEIGHTED_CLUSTERS}.",
         Doubt.FEW_RESAMPLES: f"a {level} interval needs n_resamples of at least "

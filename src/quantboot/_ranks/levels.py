@@ -1,19 +1,14 @@
 """Quantile levels, and exact products of them with sample sizes."""
 
 import math
-from fractions import Fraction
 from functools import lru_cache
 from typing import Self
 
 import numpy as np
 
 from quantboot._backends import Backend
+from quantboot._settings import as_written
 from quantboot._types import Array
-
-
-def as_written(number: float) -> Fraction:
-    """The decimal that the caller wrote: 0.07 is 7/100, not the nearest binary fraction."""
-    return Fraction(repr(number))
 
 
 @lru_cache(maxsize=4096)

@@ -4,7 +4,8 @@ import math
 from collections.abc import Iterable
 from fractions import Fraction
 
-from quantboot._ranks.levels import Levels, as_written
+from quantboot._ranks.levels import Levels
+from quantboot._settings import as_written
 from quantboot._types import Array
 
 # Less than 1e-16 of any law lies beyond this many standard deviations and ranks.

@@ -4,7 +4,8 @@ from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
 from quantboot._backends import Backend
-from quantboot._types import Array, Record
+from quantboot._backends.records import Record
+from quantboot._types import Array
 
 
 class Access(NamedTuple):
@@ -60,6 +61,10 @@ class Source(Record):
     _divisible = True
     _fault = ""
 
+    def __repr__(self) -> str:
+        parts = (getattr(self, name) for name in self._arrays if not name.startswith("_"))
+        return f"{type(self).__name__}({', '.join(map(_described, parts))})"
+
     def _checked(self, name: str) -> tuple[Backend, "Source"]:
         """Its backend, and itself with arrays of that backend."""
         raise NotImplementedError
@@ -92,6 +97,11 @@ class Source(Record):
             alone = len(self._parts()) == 1
             return self._map(backend.flatten if alone else lambda a: backend.xp.reshape(a, (-1,)))
         return self._map(lambda a: a if a.ndim == 1 else backend.xp.moveaxis(a, axis, -1))
+
+
+def _described(data: Any) -> str:
+    shape = f" of shape {tuple(data.shape)}" if hasattr(data, "shape") else ""
+    return f"<{type(data).__name__}{shape}>"
 
 
 def settled(backend: Backend, counts: Array) -> Array | int:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from quantboot._backends import Backend, backend_for, shared_backend
+from quantboot._backends import Backend, shared_backend
 from quantboot._samples.arrays import is_chunked
 from quantboot._samples.base import Access, Clustering, Sample, Source
 from quantboot._samples.memory import InMemory
@@ -47,7 +47,6 @@ class Clustered(Dependent):
     _arrays = ("values", "ids", "_unknown")
 
     def __init__(self, values: Any, ids: Any) -> None:
-        backend_for(values)  # lets a tracing backend learn this type before it meets it
         self.values, self.ids = values, ids
         self._unknown: Array | None = None
 

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-from quantboot._backends import backend_for
 from quantboot._samples.arrays import Plain
 from quantboot._samples.base import Access, Sample
 from quantboot._types import Array
@@ -34,7 +33,6 @@ class Sorted(Plain):
     _fault = "is Sorted, but its values are not in ascending order along the axis"
 
     def __init__(self, x: Any) -> None:
-        backend_for(x)  # lets a tracing backend learn this type before it meets it
         self.values = x
 
     def _open(self, access: Access) -> Sample:

@@ -1,0 +1,20 @@
+"""Objects that a tracing backend can take apart into arrays and put together again."""
+
+import sys
+from importlib import import_module
+from typing import Any, ClassVar, Self
+
+# Each tracing library, and the module whose import teaches it these types.
+_TRACERS = {"jax": "quantboot._backends.jax_trees"}
+
+
+class Record:
+    _arrays: ClassVar[tuple[str, ...]] = ()
+    _constants: ClassVar[tuple[str, ...]] = ()
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        # Unpickling comes this way too. A library that the caller has not imported stays unloaded.
+        for library, module in _TRACERS.items():
+            if sys.modules.get(library):
+                import_module(module)
+        return super().__new__(cls)

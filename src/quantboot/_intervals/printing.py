@@ -1,0 +1,80 @@
+"""A result as a short table."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from quantboot._backends import backend_for, to_host
+from quantboot._settings import Settings
+from quantboot._types import Array
+
+_MAX_ROWS = 20
+_LEAST_DIGITS = 5
+_UNITS = ("s", "ms", "us", "ns")
+
+
+def as_table(title: str, settings: Settings, columns: dict[str, Array]) -> str:
+    kind = "simultaneous band" if settings.simultaneous else "interval"
+    side = "" if all(settings.sides) else " one-sided"
+    level = f"{settings.confidence_level * 100:.12g}%"
+    heading = f"{title}, {level}{side} {kind} ({settings.method})"
+    # A result may be traced, or have had its arrays replaced by a map over its tree.
+    if not all(backend_for(array).is_readable(array) for array in columns.values()):
+        return f"{heading}: {columns}"
+    arrays = {name: to_host(array) for name, array in columns.items()}
+    shape = arrays["estimate"].shape
+    if any(array.shape != shape for array in arrays.values()):
+        return f"{heading}: {columns}"
+    # A `vmap` puts its own axis first, and then a row's quantile is not known.
+    has_q_axis = not settings.scalar_q and shape[:1] == (len(settings.q),)
+    rows = [["q", "column", *arrays]]
+    for number in range(min(math.prod(shape), _MAX_ROWS)):
+        at = tuple(int(index) for index in np.unravel_index(number, shape))
+        q = f"{settings.q[at[0] if has_q_axis else 0]:.12g}"
+        labels = q if has_q_axis or settings.scalar_q else "?", ",".join(map(str, at[has_q_axis:]))
+        row = {name: array[at] for name, array in arrays.items()}
+        rows.append([*labels, *_cells(row, settings.relative)])
+    shown = [column for column in zip(*rows, strict=True) if any(column[1:])]
+    padded = ([cell.rjust(max(map(len, column))) for cell in column] for column in shown)
+    lines = [heading, *("  ".join(row) for row in zip(*padded, strict=True))]
+    if math.prod(shape) > _MAX_ROWS:
+        lines.append(f"... and {math.prod(shape) - _MAX_ROWS:,} more rows, of shape {shape}")
+    return "\n".join(lines)
+
+
+def _cells(row: dict[str, Any], relative: bool) -> list[str]:
+    durations = [name for name, value in row.items() if isinstance(value, np.timedelta64)]
+    unit = next(
+        (u for u in _UNITS if any(abs(row[name] / _one(u)) >= 1 for name in durations)), "s"
+    )
+    row = row | {name: row[name] / _one(unit) for name in durations}
+    ends = [row[name] for name in ("low", "estimate", "high")]
+    finite = [float(end) for end in ends if isinstance(end, np.floating) and np.isfinite(end)]
+    width = max(finite, default=0) - min(finite, default=0)
+
+    def cell(name: str, value: Any) -> str:
+        if not isinstance(value, np.floating):
+            return str(value)
+        if name == "pvalue":
+            return f"{value:.3g}"
+        is_arm = relative and name in ("control", "treatment")
+        number = _number(value, width * abs(float(value)) if is_arm else width)
+        if name in durations:
+            return "NaT" if np.isnan(value) else f"{number} {unit}"
+        return number
+
+    return [cell(name, value) for name, value in row.items()]
+
+
+def _one(unit: Any) -> np.timedelta64:
+    return np.timedelta64(1, unit)
+
+
+def _number(value: np.floating[Any], width: float) -> str:
+    """With digits enough to tell apart the ends of an interval this wide."""
+    size, digits = abs(float(value)), _LEAST_DIGITS
+    if 0 < width < size < math.inf:
+        needed = math.ceil(math.log10(size) - math.log10(width)) + 2
+        digits = max(digits, min(needed, np.finfo(value.dtype).precision + 2))
+    return f"{value:.0f}" if 10**digits - 0.5 <= size < 1e15 else f"{value:.{digits}g}"
