@@ -127,6 +127,46 @@ def test_labels_need_not_be_text(make, labels):
     assert_as_by_hand(found | {"variant": ["b"]}, data)
 
 
+def test_the_two_hours_that_share_a_name_when_clocks_go_back(make):
+    data = events(segments=3)
+    hours = np.datetime64("2024-11-03T05:00", "us") + data["site"] * np.timedelta64(1, "h")
+    table = pa.table(data | {"site": pa.array(hours, pa.timestamp("us", "America/New_York"))})
+    found = compared(make(table), by="site")
+    assert_as_by_hand(found | {"site": np.repeat(range(3), 2)}, data, by="site")
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_zero_is_one_label_whatever_its_sign(make, dtype):
+    data = events()
+    signs = np.where((data["arm"] == "a") | (data["clicks"] < 0), -1.0, 1.0)
+    data["site"] = np.where(data["site"] == 0, signs * 0.0, 1.0).astype(dtype)
+    assert check(make, data, by="site")["site"].tolist() == [0, 0, 1, 1]
+
+
+@pytest.mark.parametrize("name", ["variant", "segment0", "row"])
+def test_the_name_of_a_pandas_index_does_not_matter(name):
+    check(lambda table: table.to_pandas().rename_axis(name), events(), by="site")
+
+
+def test_labels_that_have_no_order():
+    data = events(variants="ab")
+    frame = pd.DataFrame(data | {"arm": np.where(data["arm"] == "a", np.array(0, object), "b")})
+    assert_as_by_hand(compared(frame, control=0), data)
+
+
+@pytest.mark.parametrize(
+    ("library", "kind"),
+    [("pandas-arrow", "uuid"), *(("pyarrow", k) for k in ("uuid", "binary_view", "string_view"))],
+)
+def test_arrow_ids_that_cannot_be_grouped_as_they_are(library, kind):
+    if not hasattr(pa, "uuid"):
+        pytest.skip("needs PyArrow 18")
+    data = events()
+    ids = pa.array([b"%16d" % user for user in data["user"]], getattr(pa, kind)())
+    found = compared(EAGER[library](pa.table(data | {"user": ids})), cluster="user")
+    assert_as_by_hand(found, data, cluster="user")
+
+
 def test_names_and_labels_stay_text(make):
     data = events(variants="ab")
     names = {

@@ -9,8 +9,9 @@ import pyarrow.parquet as pq
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from tables import LAZY, assert_as_by_hand, check, compared, events
+from tables import LAZY, assert_as_by_hand, check, columns_of, compared, events
 
+import quantboot as qb
 from quantboot._frames import engines, lazy, regions
 
 N = 60_000
@@ -177,3 +178,25 @@ def test_nothing_is_left_on_the_connection():
     connection.from_arrow(pa.table(events())).create("events")
     compared(connection.table("events"), cluster="user")
     assert connection.sql("SHOW TABLES").fetchall() == [("events",)]
+
+
+@pytest.mark.parametrize("how", ["inner", "left"])
+@pytest.mark.parametrize("condition", ["user", "u.user = e.user"])
+def test_a_join_in_duckdb(condition, how):
+    data, connection = events(), duckdb.connect()
+    table = connection.from_arrow(pa.table(data))
+    users, visits = table.select("user", "arm").distinct(), table.select("user", "ms", "clicks")
+    joined = visits.set_alias("e").join(users.set_alias("u"), condition, how)
+    assert_as_by_hand(compared(joined), data)
+    assert_as_by_hand(
+        compared(users.set_alias("u").join(visits.set_alias("e"), condition, how)), data
+    )
+
+
+def test_a_name_that_repeats_means_its_first_column():
+    data = events()
+    doubled = duckdb.from_arrow(pa.table(data)).project("ms, arm, 'text' AS ms")
+    with pytest.warns(UserWarning, match="several columns named 'ms'") as caught:
+        found = qb.compare(doubled, value="ms", variant="arm", control="a", rng=1)
+    assert caught[0].filename == __file__
+    assert_as_by_hand(columns_of(found), data)

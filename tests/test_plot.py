@@ -150,6 +150,17 @@ def test_a_lift_is_in_percent(relative):
         assert qb.plot(result).get_yticklabels()[0].get_text().endswith("%") == relative
 
 
+def test_a_rounded_lift_is_still_in_percent():
+    table = qb.compare(pa.table(events()).to_pandas(), **ROLES, q=Q, relative=True).round(3)
+    assert qb.plot(table).get_yticklabels()[0].get_text().endswith("%")
+
+
+def test_segments_are_never_drawn_as_one_curve():
+    table = qb.compare(pa.table(events()), **ROLES, by="site", q=Q)
+    with pytest.raises(ValueError, match="Keep the `by` columns"):
+        qb.plot(table.drop_columns("site"))
+
+
 def test_table_of_one_quantile_with_a_missing_control():
     data = events(variants="ab")
     data["site"] = np.where((data["site"] == 1) & (data["arm"] == "b"), "$^ to $$", "$")

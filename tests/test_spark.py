@@ -1,8 +1,9 @@
 """The tests of the other lazy engines, on a local Spark session."""
 
 import numpy as np
+import pyarrow as pa
 import pytest
-from tables import check, events
+from tables import assert_as_by_hand, check, compared, events
 from test_compare import (  # noqa: F401
     test_a_metric_with_no_values,
     test_decimals,
@@ -41,3 +42,10 @@ def make(tmp_path_factory):
 def test_any_shape_of_data(make, shape):
     data = events(N) | {"ms": SHAPES[shape](np.random.default_rng(0))}
     check(make, data, q=[0.5, 0.97], by="site")
+
+
+def test_a_join_that_repeats_its_key(make):
+    data = events()
+    users = make(pa.table(data)).select("user", "arm").distinct()
+    visits = make(pa.table(data)).select("user", "ms", "clicks")
+    assert_as_by_hand(compared(users.join(visits, users["user"] == visits["user"])), data)

@@ -5,6 +5,7 @@ Queries only ever see the plain names, so the caller's can hold any characters.
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -22,7 +23,7 @@ _TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 
 def listing(items: Sequence[object]) -> str:
     """Spell out the choices for an error message."""
-    shown = ", ".join(map(repr, items[:_MOST_LISTED])) or "none"
+    shown = ", ".join(map(repr, items[:_MOST_LISTED]))
     hidden = len(items) - _MOST_LISTED
     return f"{shown} and {hidden:,} more" if hidden > 0 else shown
 
@@ -76,28 +77,16 @@ class Columns:
         return values
 
 
-def plain_arrow(frame: nw.DataFrame[Any]) -> Any:
-    """Decode dictionaries and views, on which Arrow cannot group, join or sort."""
-    table, library = frame.to_native(), nw.get_native_namespace(frame)
-    if frame.implementation.is_pandas():
-        held: Any = {
-            name: getattr(kind, "pyarrow_dtype", None) for name, kind in table.dtypes.items()
-        }
-        coded = {name: kind for name, kind in held.items() if hasattr(kind, "index_type")}
-        decoded = {name: library.ArrowDtype(kind.value_type) for name, kind in coded.items()}
-        return nw.from_native(table.astype(decoded), eager_only=True)
-    if not frame.implementation.is_pyarrow():
-        return frame
-    types = [getattr(kind, "value_type", kind) for kind in table.schema.types]
-    types = [library.large_string() if kind == library.string_view() else kind for kind in types]
-    plain = table.cast(library.schema(zip(table.column_names, types, strict=True)))
-    return nw.from_native(plain, eager_only=True)
-
-
 def find_columns(
-    schema: Mapping[str, nw.dtypes.DType], *, value: Any, variant: Any, by: Any, cluster: Any
+    available: list[Any],
+    dtypes: list[nw.dtypes.DType],
+    *,
+    value: Any,
+    variant: Any,
+    by: Any,
+    cluster: Any,
 ) -> Columns:
-    """Check the column arguments of `compare` against the frame's schema."""
+    """Check the column arguments of `compare` against the frame's names and types."""
     segments = {f"segment{i}": name for i, name in enumerate(_several(by))}
     metrics = {f"metric{i}": name for i, name in enumerate(_several(value))}
     if not metrics:
@@ -108,10 +97,9 @@ def find_columns(
         "value": metrics,
         "cluster": {} if cluster is None else {CLUSTER: cluster},
     }
-    available = list(schema)
     for role, chosen in roles.items():
         for name in chosen.values():
-            _check_column(role, name, schema)
+            _check_column(role, name, available, dtypes)
         if len(set(chosen.values())) < len(chosen):
             raise ValueError(f"`{role}` names a column twice: {listing(list(chosen.values()))}.")
     if variant in segments.values():
@@ -125,7 +113,7 @@ def find_columns(
         metrics=tuple(metrics),
         names=names,
         positions={plain: available.index(name) for plain, name in names.items()},
-        dtypes={plain: schema[name] for plain, name in names.items()},
+        dtypes={plain: dtypes[available.index(name)] for plain, name in names.items()},
     )
 
 
@@ -135,15 +123,19 @@ def _several(names: Any) -> list[Any]:
     return list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
 
 
-def _check_column(role: str, name: Any, schema: Mapping[str, nw.dtypes.DType]) -> None:
+def _check_column(
+    role: str, name: Any, available: list[Any], dtypes: list[nw.dtypes.DType]
+) -> None:
     if not isinstance(name, str | int):  # pandas allows integers
         raise TypeError(f"`{role}` must be a column name, not {type(name).__name__}.")
-    if name not in list(schema):
+    if name not in available:
         raise ValueError(
-            f"`{role}` names {name!r}, which is not a column. "
-            f"The columns are {listing(list(schema))}."
+            f"`{role}` names {name!r}, which is not a column. The columns are {listing(available)}."
         )
-    dtype = schema[name]
+    if available.count(name) > 1:
+        message = f"`frame` has several columns named {name!r}, and `{role}` takes the first."
+        warnings.warn(message, stacklevel=5)
+    dtype = dtypes[available.index(name)]
     if role != "value":
         if dtype.is_nested():
             raise TypeError(f"`{role}` column {name!r} must hold plain labels, not {dtype}.")

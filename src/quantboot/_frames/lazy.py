@@ -8,9 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from quantboot._frames.cluster_sums import cluster_sums
-from quantboot._frames.columns import CLUSTER, Columns, plain_arrow
+from quantboot._frames.columns import CLUSTER, Columns
 from quantboot._frames.engines import engine_for
 from quantboot._frames.events import Events, X, check_unchanged
+from quantboot._frames.labels import plain
 from quantboot._frames.pilot import Pilot
 from quantboot._frames.search import Search
 from quantboot._frames.source import Arm
@@ -28,7 +29,7 @@ class _Tally(NamedTuple):
 
 
 class LazySource:
-    """A Polars lazy frame, a DuckDB relation or a Spark data frame."""
+    """A Polars lazy frame, a DuckDB relation or a Spark data frame, with numbered columns."""
 
     def __init__(self, frame: nw.LazyFrame[Any], columns: Columns, q: Sequence[float]) -> None:
         self.columns = columns
@@ -56,7 +57,7 @@ class LazySource:
         ]
 
     def collect(self, query: nw.LazyFrame[Any]) -> Any:
-        return plain_arrow(nw.from_native(self._engine.collect(query.to_native()), eager_only=True))
+        return plain(nw.from_native(self._engine.collect(query.to_native()), eager_only=True))
 
     def _samples(self, search: Search, metric: str) -> list[Any]:
         sums = cluster_sums(search, self._q) if self.columns.clustered else None

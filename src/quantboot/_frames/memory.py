@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
 from numpy.typing import NDArray
 
-from quantboot._frames.columns import CLUSTER, Columns, plain_arrow
+from quantboot._frames.columns import CLUSTER, Columns
+from quantboot._frames.labels import factorize, plain
 from quantboot._frames.source import Arm
 from quantboot._samples.clusters import Clustered
 
@@ -18,18 +19,20 @@ class MemorySource:
     """A pandas, Polars or PyArrow table."""
 
     def __init__(self, frame: nw.DataFrame[Any], columns: Columns) -> None:
-        self.columns = columns
         chosen = (nw.nth(at).alias(name) for name, at in columns.positions.items())
-        self._frame = plain_arrow(frame.select(chosen))
+        self._frame = plain(frame.select(chosen))
+        self.columns = columns = replace(columns, dtypes=self._frame.schema)
         self.rows = self._frame.lazy()
-        self.labels, group = self._factorize(columns.keys)
+        self.labels, group = factorize(self._frame, columns.keys, columns.present(*columns.keys))
         sizes = np.bincount(group + 1, minlength=len(self.labels) + 1)[1:]
         self.unlabelled = len(group) - int(sizes.sum())
         # A narrow type gets NumPy's radix sort.
         narrow = group.astype(np.min_scalar_type(-len(self.labels) - 1))
         order = np.argsort(narrow, kind="stable")[self.unlabelled :]
         self._members = np.split(order, np.cumsum(sizes))[:-1]
-        self._ids = self._factorize([CLUSTER])[1] if columns.clustered else None
+        self._ids = None
+        if columns.clustered:
+            self._ids = factorize(self._frame, [CLUSTER], columns.present(CLUSTER))[1]
 
     def arms(self, metric: str) -> list[Arm]:
         values, present = self._numbers(metric)
@@ -48,15 +51,6 @@ class MemorySource:
 
     def collect(self, query: nw.LazyFrame[Any]) -> nw.DataFrame[Any]:
         return query.collect()
-
-    def _factorize(self, keys: Sequence[str]) -> tuple[nw.DataFrame[Any], NDArray[np.int64]]:
-        """The distinct rows of `keys`, and each row's place among them (-1 if missing)."""
-        rows = self._frame.select(*keys).with_row_index("row").filter(self.columns.present(*keys))
-        distinct = rows.select(*keys).unique()
-        matched = rows.join(distinct.with_row_index("code"), on=list(keys))
-        codes = np.full(len(self._frame), -1, dtype=np.int64)
-        codes[matched["row"].to_numpy().astype(np.intp)] = matched["code"].to_numpy()
-        return distinct, codes
 
     def _numbers(self, metric: str) -> tuple[NDArray[Any], NDArray[np.bool]]:
         """The values of `metric`, and which of them are not missing."""

@@ -6,6 +6,7 @@ from typing import Any
 import narwhals.stable.v2 as nw
 
 from quantboot._frames.columns import find_columns
+from quantboot._frames.engines import engine_for
 from quantboot._frames.lazy import LazySource
 from quantboot._frames.memory import MemorySource
 from quantboot._frames.report import check_names
@@ -21,7 +22,12 @@ def open_source(native: Any, q: Sequence[float], **roles: Any) -> Source:
             f"not {type(native).__name__}. For a file, pass polars.scan_parquet(path) or "
             "duckdb.read_parquet(path), and for a query connection.sql(query)."
         )
-    columns = find_columns(frame.collect_schema(), **roles)
+    if isinstance(frame, nw.LazyFrame):
+        names, numbered = engine_for(frame).numbered(frame.to_native())
+        frame = nw.from_native(numbered)
+    else:
+        names = frame.columns
+    columns = find_columns(names, frame.collect_schema().dtypes(), **roles)
     check_names(columns)
     if isinstance(frame, nw.LazyFrame):
         return LazySource(frame, columns, q)

@@ -9,6 +9,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 
 from quantboot._frames.columns import VARIANT, Columns, listing
+from quantboot._frames.labels import factorize
 from quantboot._frames.source import Arm, Source
 
 _FIGURES: dict[str, Any] = {
@@ -41,20 +42,17 @@ class Report:
 
     def __init__(self, source: Source, control: Any) -> None:
         self._columns = columns = source.columns
-        numbered = source.labels.with_row_index("group")
-        self._variants = numbered.select(VARIANT).unique().sort(VARIANT)[VARIANT]
+        labels = source.labels
+        if not len(labels):
+            raise ValueError("`frame` has no rows to compare: it is empty, or they lack labels.")
+        variants, variant = factorize(labels, [VARIANT], sort=True)
+        self._variants = variants[VARIANT]
         self._control = _find_control(self._variants.to_list(), control, columns.names[VARIANT])
-        self._segments = numbered.head(1)
+        self._segments, segment = labels.head(1), np.zeros_like(variant)
         if columns.segments:
-            self._segments = numbered.unique(list(columns.segments)).sort(columns.segments)
-        segments = {key: i for i, key in enumerate(self._keys(self._segments))}
-        variants = {label: i for i, label in enumerate(self._variants.to_list())}
-        self._groups = {
-            (segments[key], variants[label]): group
-            for group, (key, label) in enumerate(
-                zip(self._keys(numbered), numbered[VARIANT].to_list(), strict=True)
-            )
-        }
+            self._segments, segment = factorize(labels, columns.segments, sort=True)
+        places = zip(segment.tolist(), variant.tolist(), strict=True)
+        self._groups = {place: group for group, place in enumerate(places)}
         self._comparisons: dict[tuple[int, int, int], Comparison] = {}
 
     def add(self, metric: str, arms: list[Arm], compare: Callable[[Arm, Arm], Comparison]) -> None:
@@ -68,8 +66,10 @@ class Report:
 
     def problems(self) -> list[str]:
         """A sentence for each comparison that has an unreliable row."""
-        names = [self._columns.names[column] for column in self._columns.segments]
-        segments, variants = self._keys(self._segments), self._variants.to_list()
+        by = self._columns.segments
+        names = [self._columns.names[column] for column in by]
+        segments = self._segments.select(by).rows() if by else [()]
+        variants = self._variants.to_list()
         problems = []
         for (segment, metric, variant), comparison in sorted(self._comparisons.items()):
             if comparison.reasons:
@@ -96,17 +96,11 @@ class Report:
         table = table.select(*by, "metric", VARIANT, *_FIGURES)
         return table.rename({column: self._columns.names[column] for column in by}).to_native()
 
-    def _keys(self, groups: nw.DataFrame[Any]) -> list[tuple[Any, ...]]:
-        by = self._columns.segments
-        return groups.select(by).rows() if by else [()] * len(groups)
-
     def _metric(self, number: int) -> str:
         return str(self._columns.names[self._columns.metrics[number]])
 
 
 def _find_control(labels: list[Any], control: Any, column: Any) -> int:
-    if not labels:
-        raise ValueError("`frame` has no rows to compare: it is empty, or they lack labels.")
     if np.ndim(control) or control not in labels:
         raise ValueError(
             f"`control` is {control!r}, which is not in column {column!r}. "

@@ -83,11 +83,16 @@ def _table_panels(native: Any) -> list[Panel]:
     figures = {name: np.asarray(table[name].to_numpy(), float) for name in needed[2:]}
     with np.errstate(all="ignore"):
         # The table does not say whether it is relative, but its estimates do.
-        lift = (figures["treatment"] - figures["control"]) / abs(figures["control"])
-        known = np.isfinite(lift) & (lift != 0) & (abs(figures["control"]) != 1)
-        relative = bool(
-            known.any() and np.allclose(lift[known], figures["estimate"][known], atol=0)
-        )
+        change = figures["treatment"] - figures["control"]
+        errors = abs(np.array([change / abs(figures["control"]), change]) - figures["estimate"])
+        relative = bool(np.sum(errors[0] < errors[1]) > np.sum(errors[0] > errors[1]))
+    for numbers in (numbers for curves in rows.values() for numbers in curves.values()):
+        points = np.nan_to_num([figures[name][numbers] for name in ("q", "estimate")])
+        if np.unique(points, axis=1).shape[1] > np.unique(points[0]).size:
+            raise ValueError(
+                "`result` has several rows for one metric, variant and quantile. "
+                "Keep the `by` columns that tell them apart, in front of `metric`."
+            )
     return [
         Panel(
             [

@@ -18,8 +18,11 @@ class Engine(Protocol):
     #: The quickest type in which the engine can sum a condition.
     COUNTABLE: nw.dtypes.DType
 
+    def numbered(self, frame: Any) -> tuple[list[str], Any]:
+        """The names of all columns, which may repeat, and the frame with ``column0`` and so on."""
+
     def project(self, frame: Any, columns: Columns) -> Any:
-        """Select `columns` by position under their plain names, with durations as ticks."""
+        """Select numbered `columns` under their plain names, with durations as ticks."""
 
     def with_hash(self, frame: Any, keys: Sequence[str], name: str) -> Any:
         """Add an Int64 hash of `keys`, so that labels never have to be sent back."""

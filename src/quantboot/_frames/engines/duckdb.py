@@ -18,10 +18,16 @@ COUNTABLE = nw.Boolean()
 _TYPES = {"f": "DOUBLE", "i": "BIGINT", "u": "UBIGINT", "b": "BOOLEAN"}
 
 
+def numbered(frame: Any) -> tuple[list[str], Any]:
+    # Directly on a join, positions would count the key that `columns` lists once on both sides.
+    selection = (f"#{at + 1} AS column{at}" for at in range(len(frame.columns)))
+    return frame.columns, frame.project("*").project(", ".join(selection))
+
+
 def project(frame: Any, columns: Columns) -> Any:
     selection = []
     for name, at in columns.positions.items():
-        column, dtype = f"#{at + 1}", columns.dtypes[name]
+        column, dtype = f"column{at}", columns.dtypes[name]
         if dtype.is_float() and name not in columns.metrics:
             column = f"CASE WHEN NOT {_is_nan(column)} THEN {column} END"
         elif dtype == nw.Duration and name in columns.metrics:

@@ -16,8 +16,13 @@ from quantboot._frames.columns import Columns
 COUNTABLE = nw.Boolean()
 
 
+def numbered(frame: pl.LazyFrame) -> tuple[list[str], pl.LazyFrame]:
+    names = frame.collect_schema().names()
+    return names, frame.rename({name: f"column{at}" for at, name in enumerate(names)})
+
+
 def project(frame: pl.LazyFrame, columns: Columns) -> pl.LazyFrame:
-    chosen = frame.select(pl.nth(at).alias(name) for name, at in columns.positions.items())
+    chosen = frame.select(**{name: f"column{at}" for name, at in columns.positions.items()})
     timed = [name for name in columns.metrics if columns.dtypes[name] == nw.Duration]
     return chosen.with_columns(pl.col(name).to_physical() for name in timed)
 

@@ -18,9 +18,12 @@ _sql = import_module("pyspark.sql.functions")
 COUNTABLE = nw.Int32()
 
 
+def numbered(frame: Any) -> tuple[list[str], Any]:
+    return frame.columns, frame.toDF(*(f"column{at}" for at in range(len(frame.columns))))
+
+
 def project(frame: Any, columns: Columns) -> Any:
-    numbered = frame.toDF(*(f"column{at}" for at in range(len(frame.columns))))
-    return numbered.selectExpr(*(f"column{at} AS {name}" for name, at in columns.positions.items()))
+    return frame.selectExpr(*(f"column{at} AS {name}" for name, at in columns.positions.items()))
 
 
 def with_hash(frame: Any, keys: Sequence[str], name: str) -> Any:
