@@ -7,6 +7,7 @@ from collections import Counter
 from itertools import count
 
 import numpy as np
+import pandas as pd
 import pytest
 from checks import assert_same
 from hypothesis import given, settings
@@ -16,6 +17,7 @@ import quantboot as qb
 
 dask = pytest.importorskip("dask")
 da = pytest.importorskip("dask.array")
+dd = pytest.importorskip("dask.dataframe")
 pytestmark = pytest.mark.usefixtures("quiet")
 
 X = np.random.default_rng(0).lognormal(size=400_000)
@@ -84,12 +86,27 @@ def test_a_batch_with_nan(nan_policy, axis):
 def test_masked_chunks_a_series_and_an_arm_in_memory():
     chunked = da.from_array(X, 90_000)
     check(da.ma.masked_greater(chunked, 3), X[X <= 3])
-    pytest.importorskip("pyarrow")
     check(chunked.to_dask_dataframe(), X)
     table = X.reshape(-1, 200)
     assert_same(
         qb.quantile_diff_ci(chunked, table, **OPTIONS), qb.quantile_diff_ci(X, table, **OPTIONS)
     )
+
+
+@pytest.mark.parametrize("dtype", ["Int64", "Float64", "int64[pyarrow]", "duration[ms][pyarrow]"])
+def test_nullable_series(dtype):
+    values = [*range(500), None]
+    series = dd.from_pandas(pd.Series(values, dtype=dtype), 3)
+    check(series, np.array(values, "m8[ms]" if "ms" in dtype else float), nan_policy="omit")
+
+
+def test_integers_that_have_had_nulls():
+    series = dd.from_pandas(pd.Series(range(500)), 3)
+    gappy = series.map_partitions(lambda part: part.where(part > 9), meta=(None, "int64"))
+    check(gappy.dropna(), np.arange(10, 500))
+    with pytest.raises(TypeError, match=r"declared as int64.*astype\('float64'\)"):
+        qb.quantile_ci(gappy, nan_policy="omit")
+    check(gappy.astype("float64"), np.arange(10.0, 500), nan_policy="omit")
 
 
 def test_two_passes_serve_both_arms_and_every_quantile():

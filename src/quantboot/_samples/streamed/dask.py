@@ -24,7 +24,7 @@ class DaskSource(Source):
     _divisible = False
 
     def __init__(self, data: Any, name: str) -> None:
-        self.values = data.to_dask_array() if hasattr(data, "to_dask_array") else data
+        self.values = _series_values(data) if hasattr(type(data), "to_dask_array") else data
         if not isinstance(getattr(self.values, "_meta", None), np.ndarray):
             raise TypeError(f"{name} must be a Dask array or series whose chunks are NumPy arrays.")
         check_dtype(self.values.dtype, name, "a Dask array of objects")
@@ -34,6 +34,8 @@ class DaskSource(Source):
         # Flattening in Dask would move data between chunks, and here their order does not matter.
         if axis is None:
             return self._with(_flat=True)
+        if axis == self.values.ndim - 1:
+            return self
         return self._with(values=np.moveaxis(self.values, axis, -1))
 
     def _shape(self) -> tuple[int, ...]:
@@ -41,6 +43,17 @@ class DaskSource(Source):
 
     def _open(self, access: Access) -> Sample:
         return Streamed(access, _Chunks(self.values, self._shape()[:-1]))
+
+
+def _series_values(series: Any) -> Any:
+    """A series or data frame as an array. Nullable types would give one of objects."""
+    dtypes = list(series.dtypes) if series.ndim > 1 else [series.dtype]
+    if nullable := [dtype for dtype in dtypes if not isinstance(dtype, np.dtype)]:
+        if all(dtype.kind in "biuf" for dtype in dtypes):
+            series = series.astype("float64")
+        elif series.ndim == 1 and nullable[0].kind == "m":
+            series = series.astype(nullable[0].numpy_dtype)
+    return series.to_dask_array()
 
 
 class _Chunks:
@@ -94,9 +107,8 @@ class _Work:
         self.dtype = dtype
 
     def scan(self, chunk: Array, seed: int) -> Tallies:
-        # A chunk may be narrower than the dtype that its array declares, but must not be wider.
-        chunk = np.asanyarray(chunk).astype(self.dtype, casting="safe", copy=False)
         with np.errstate(all="ignore"):
+            chunk = _as_declared(np.asanyarray(chunk), self.dtype)
             return {
                 column: scan.merge([scan.visit(chunk[self.places[column]].ravel("K"), seed)], seed)
                 for column, scan in self.scans.items()
@@ -104,3 +116,14 @@ class _Work:
 
     def merge(self, parts: Sequence[Tallies], seed: int) -> Tallies:
         return {c: scan.merge([part[c] for part in parts], seed) for c, scan in self.scans.items()}
+
+
+def _as_declared(chunk: Array, dtype: np.dtype[Any]) -> Array:
+    """Dask only guesses a dtype: a column of integers that has had nulls comes as floats."""
+    declared = chunk.astype(dtype, copy=False)
+    if not np.can_cast(chunk.dtype, dtype) and np.any((declared != chunk) & (declared == declared)):
+        raise TypeError(
+            f"The Dask data is declared as {dtype}, but a chunk holds {chunk.dtype} values that do "
+            f"not fit, as when integers have nulls. Call .astype('{chunk.dtype}') on it first."
+        )
+    return declared
