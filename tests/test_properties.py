@@ -117,6 +117,15 @@ def test_the_pvalue_agrees_with_the_interval(control, treatment, options, relati
     assert (excludes_zero == (found["pvalue"] <= round(1 - options["confidence_level"], 9))).all()
 
 
+def test_a_pvalue_of_exactly_the_level_goes_with_an_interval_that_excludes_zero(lib):
+    control = np.arange(200.0)
+    arms = lib.asarray(control), lib.asarray(control + np.linspace(15, 40, 200)[:, None])
+    result = qb.quantile_diff_ci(*arms, axis=1, n_resamples=999, confidence_level=0.99, rng=2)
+    found = fields(result, lib.numpy)
+    assert np.isclose(found["pvalue"], 0.01).any()
+    np.testing.assert_array_equal(found["pvalue"] <= 0.01, found["low"] > 0)
+
+
 @given(samples(), samples(), st.sampled_from([(0.9, 50), (0.95, 25), (0.998, 1)]))
 def test_the_summary_is_that_of_the_replicates(control, treatment, level_and_depth):
     level, depth = level_and_depth

@@ -42,9 +42,16 @@ def summarise(backend: Backend, settings: Settings, effects: Array) -> Summary:
     return Summary(
         xp.where(depth > 0, low, -math.inf),
         xp.where(depth > 0, high, math.inf),
-        backend.clip(pvalue, most=1.0),
+        _unrounded(backend, backend.clip(pvalue, most=1.0), float(settings.alpha)),
         _standard_deviation(backend, effects),
     )
+
+
+def _unrounded(backend: Backend, pvalue: Array, alpha: float) -> Array:
+    """Compilers divide by multiplying, which can push a p-value of exactly alpha above it."""
+    xp = backend.xp
+    rounding = 2 * float(xp.finfo(backend.real).eps) * alpha
+    return xp.where(xp.abs(pvalue - alpha) <= rounding, alpha, pvalue)
 
 
 def _nearest(backend: Backend, settings: Settings, depths: list[Array]) -> Array:
