@@ -166,7 +166,8 @@ def test_the_example_in_the_guide():
     page = (Path(__file__).parents[1] / "docs" / "gpu.md").read_text()
     names = {}
     exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names)
-    assert names["pvalues"].shape == (200,)
+    assert names["slower"].shape == (2, 200)
+    assert names["moved"].tolist() == [0, 1, 2]
     assert names["result"].reliable.get().all()
 
 

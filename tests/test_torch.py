@@ -99,6 +99,25 @@ def test_no_value_is_read_for_one_sample_or_clusters():
         assert qb.quantile_ci(sample, nan_policy="omit").reliable.is_meta
 
 
+@pytest.mark.parametrize("options", OPTIONS, ids=str)
+def test_nothing_is_uploaded_by_a_copy_that_would_wait(options):
+    """On CUDA, making a tensor from Python numbers waits for all that is queued."""
+    x, uploads = torch.empty(50, 3, device="meta"), []
+
+    class Watching(TorchFunctionMode):
+        def __torch_function__(self, function, types, args=(), kwargs=None):
+            result = function(*args, **(kwargs or {}))
+            makes = function in (torch.tensor, torch.asarray, torch.as_tensor)
+            if makes and result.is_meta and not isinstance(args[0], torch.Tensor):
+                uploads.append(args[0])
+            return result
+
+    with Watching():
+        qb.quantile_diff_ci(x, x, rng=0, **options)
+        torch.asarray(7, device="meta")
+    assert uploads == [7]
+
+
 def test_the_default_device_and_dtype_do_not_matter():
     expected = draws(0)
     x, y = normal(300), normal(200, seed=1)

@@ -60,7 +60,7 @@ class Backend:
     #: Whether the arrays live in host memory, so that reading one waits for no accelerator.
     on_cpu = False
     #: How many values of a batch to work on at a time.
-    block_size: float = 2**26
+    block_size: float = 2**24
 
     def __init__(self, array: Array) -> None:
         self.xp: Any = array_api_compat.array_namespace(array)

@@ -39,7 +39,7 @@ def cleaned(
     if (missing := either(masked, nan)) is not None:
         # Where a sort puts NaN depends on the library, and in some on its sign.
         greatest = math.inf if backend.is_float(x) else xp.iinfo(x.dtype).max
-        x = xp.where(missing, xp.asarray(greatest, dtype=x.dtype, device=backend.device), x)
+        x = xp.where(missing, xp.full((), greatest, dtype=x.dtype, device=backend.device), x)
     return x, masked, nan
 
 
