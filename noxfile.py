@@ -109,7 +109,7 @@ def paper(session):
 def lowest(session):
     """The oldest version of each dependency that pyproject.toml allows."""
     extras = PROJECT["optional-dependencies"]
-    declared = PROJECT["dependencies"] + [r for extra in FIRST_USES for r in extras[extra]]
+    declared = PROJECT["dependencies"] + [r for each in extras.values() for r in each if ">=" in r]
     session.install("-e", ".[test,jax]", *(r.replace(">=", "==") for r in declared))
     session.install("pyparsing<3.2")  # later ones warn of what the oldest Matplotlib does
     suite(session)

@@ -8,6 +8,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
+from scipy import stats
 
 import quantboot as qb
 
@@ -18,9 +19,8 @@ PUBLIC |= {f"reference.{n}": getattr(qb.reference, n) for n in ("quantile_ci", "
 
 
 def run_examples(text, name):
-    for library in ("jax", "torch"):
-        if re.search(rf"import .*\b{library}\b", text) and not find_spec(library):
-            pytest.skip(f"needs {library}")
+    if re.search(r"import .*\bjax\b", text) and not find_spec("jax"):
+        pytest.skip("needs jax")
     examples = doctest.DocTestParser().get_doctest(text.replace("```", "\n"), {}, name, name, 0)
     runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
     assert runner.run(examples).failed == 0
@@ -34,6 +34,8 @@ def elsewhere(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("page", [p for p in PAGES if ">>>" in p.read_text()], ids=lambda p: p.name)
 def test_pages(page):
+    if page.name == "scipy.md" and "rng" not in inspect.signature(stats.bootstrap).parameters:
+        pytest.skip("SciPy's own example needs SciPy 1.15")
     run_examples(page.read_text(), page.name)
 
 
