@@ -68,7 +68,8 @@ def _numbers(name: str, sample: Any) -> Any:
 
 def _cluster_codes(ids: Any) -> Ints:
     labels = np.ma.getdata(ids)
-    known = ~np.ma.getmaskarray(ids) & np.vectorize(_is_id, otypes=[bool])(labels)
+    with np.errstate(invalid="ignore"):  # on Python 3.13, comparing NaN can set the CPU's flag
+        known = ~np.ma.getmaskarray(ids) & np.vectorize(_is_id, otypes=[bool])(labels)
     codes = np.full(labels.shape, _NO_ID, dtype=np.int64)
     codes[known] = np.unique(labels[known], return_inverse=True)[1]
     return codes
