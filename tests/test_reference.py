@@ -155,9 +155,11 @@ def test_cluster_ids():
     ids = np.arange(20) % 4
     expected = draws(Clustered(X, ids))
     assert_array_equal(draws(Clustered(X, np.array(list("abcd"))[ids])), expected)
+    assert_array_equal(draws(Clustered(X, [0, 1, "c", "d"] * 5)), expected)
     assert_array_equal(draws(Clustered(X, np.arange(20))), draws(X))
     masked = np.ma.masked_equal(np.append(ids, 9), 9)
-    for last_unknown in (masked, np.append(ids, np.nan), [*map(str, ids), None], [*ids, pd.NA]):
+    named = [[*map(str, ids), null] for null in (None, np.nan)]
+    for last_unknown in (masked, np.append(ids, np.nan), [*ids, pd.NA], *named):
         sample = Clustered(np.append(X, 99), last_unknown)
         assert_array_equal(draws(sample, nan_policy="omit"), expected)
         assert np.isnan(draws(sample)).all()

@@ -68,8 +68,10 @@ def _numbers(name: str, sample: Any) -> Any:
 
 def _cluster_codes(ids: Any) -> Ints:
     labels = np.ma.getdata(ids)
+    # In `labels`, a NaN among a list's strings has become "nan".
+    given = np.array(ids, dtype=object) if isinstance(ids, list | tuple) else labels
     with np.errstate(invalid="ignore"):  # on Python 3.13, comparing NaN can set the CPU's flag
-        known = ~np.ma.getmaskarray(ids) & np.vectorize(_is_id, otypes=[bool])(labels)
+        known = ~np.ma.getmaskarray(ids) & np.vectorize(_is_id, otypes=[bool])(given)
     codes = np.full(labels.shape, _NO_ID, dtype=np.int64)
     codes[known] = np.unique(labels[known], return_inverse=True)[1]
     return codes
