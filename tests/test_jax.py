@@ -255,7 +255,8 @@ def test_export_for_cuda_has_no_callback_and_keeps_the_sort(options):
     program = jax.export.export(call, platforms=["cuda"])(x, x, rng=KEY).mlir_module()
     assert "stablehlo.sort" in program
     assert "stablehlo.popcnt" not in program
-    assert "stablehlo.custom_call" not in program
+    # JAX 0.8 exports the error function as a custom call, which XLA compiles like any other step.
+    assert "custom_call" not in program.replace("custom_call @mhlo.erf(", "")
     assert len(program) < 10**6
 
 

@@ -84,6 +84,10 @@ class Adapter(Backend):
     def size_class(self, size: int) -> int:
         return min(1 << 4 * math.ceil(size.bit_length() / 4), self.max_size)
 
+    def arange(self, start: int, stop: int) -> Array:
+        # JAX 0.8 writes a range that starts elsewhere than 0 into the program, value by value.
+        return super().arange(0, stop - start) + start
+
     def count(self, flags: Array) -> Array:
         return self.to_index(jax_select.count(flags))[..., None]
 
