@@ -118,11 +118,17 @@ def test_the_pvalue_agrees_with_the_interval(control, treatment, options, relati
 
 
 def test_a_pvalue_of_exactly_the_level_goes_with_an_interval_that_excludes_zero(lib):
-    control = np.arange(200.0)
-    arms = lib.asarray(control), lib.asarray(control + np.linspace(15, 40, 200)[:, None])
-    result = qb.quantile_diff_ci(*arms, axis=1, n_resamples=999, confidence_level=0.99, rng=2)
-    found = fields(result, lib.numpy)
-    assert np.isclose(found["pvalue"], 0.01).any()
+    control, treatment = np.random.default_rng(0).normal(size=(2, 3, 5000)).astype(np.float32)
+
+    def compared(treatment):
+        arms = lib.asarray(control), lib.asarray(treatment)
+        return qb.quantile_diff_ci(*arms, axis=1, n_resamples=999, confidence_level=0.99, rng=2)
+
+    # Shift the rows so that 3, 4 and 5 replicates lie below zero: p = 2 * (that + 1) / 1000.
+    ordered = np.sort(lib.numpy(compared(treatment).bootstrap_distribution), axis=-1)
+    shifts = [row[below - 1 : below + 1].mean() for below, row in enumerate(ordered, start=3)]
+    found = fields(compared(treatment - np.array(shifts, np.float32)[:, None]), lib.numpy)
+    np.testing.assert_allclose(found["pvalue"], [0.008, 0.01, 0.012], rtol=1e-6)
     np.testing.assert_array_equal(found["pvalue"] <= 0.01, found["low"] > 0)
 
 
