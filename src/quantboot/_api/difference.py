@@ -1,9 +1,8 @@
 """Two samples."""
 
-import warnings
 from typing import Any
 
-from quantboot._api import inputs, options, pipeline
+from quantboot._api import labels, options, pipeline
 from quantboot._intervals import fields
 from quantboot._intervals.results import ConfidenceInterval, DifferenceResult
 from quantboot._settings import Settings
@@ -91,13 +90,9 @@ def quantile_diff_ci(
         nan_policy=nan_policy,
         keep_distribution=keep_distribution,
     )
+    labels.check_units({"control": control, "treatment": treatment})
     result, reasons = difference(control, treatment, settings, axis=axis, rng=rng)
-    if inputs.columns_are_shuffled(control, treatment, axis):
-        warnings.warn(
-            "control and treatment have the same columns in different orders, and columns are "
-            "paired by position. Put them in one order.",
-            stacklevel=2,
-        )
+    labels.warn_if_misaligned(control, treatment, axis)
     pipeline.warn(reasons)
     return result
 

@@ -45,18 +45,6 @@ def checked(data: dict[str, object], axis: object, settings: Settings) -> Inputs
     return Inputs(backend, sources, tuple(axes), _unit(backend, sources), min(lengths))
 
 
-def columns_are_shuffled(control: object, treatment: object, axis: object) -> bool:
-    """Whether two tables, which are paired by position, have one set of names in two orders."""
-
-    def names(table: object) -> list[object]:
-        # On the type, or a series would answer with the value that has this label.
-        known = (name for name in ("column_names", "columns") if hasattr(type(table), name))
-        return list(getattr(table, name)) if (name := next(known, None)) else []
-
-    first, second = names(control), names(treatment)
-    return axis in (0, -2) and first != second and set(first) == set(second)
-
-
 def _layout(
     name: str, source: Source, axis: Any, most_axes: int
 ) -> tuple[int | None, tuple[int, ...], float]:

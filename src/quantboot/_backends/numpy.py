@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from quantboot._backends import numpy_input
 from quantboot._backends.generic import Backend, Chances, Fields, Random
 from quantboot._threads import thread_count, thread_map
 from quantboot._types import Array
@@ -72,9 +71,6 @@ class Adapter(Backend):
     def to_index(self, array: Array) -> Array:
         return array.astype(np.int64, copy=False)
 
-    def adopt(self, data: Any, name: str) -> Array:
-        return numpy_input.numbers(data, name)
-
     def unmask(self, x: Array) -> tuple[Array, Array | None]:
         if isinstance(x, np.ma.MaskedArray):
             return x.data, np.ma.getmaskarray(x)
@@ -89,7 +85,7 @@ class Adapter(Backend):
     def decode(self, x: Array, unit: Any = None) -> Array:
         if x.dtype.kind == "m":
             x = x / np.ones((), unit)
-        return np.ascontiguousarray(x, numpy_input.working_dtype(x.dtype))
+        return np.ascontiguousarray(x, working_dtype(x.dtype))
 
     def is_float(self, x: Array) -> bool:
         return bool(x.dtype.kind == "f")
@@ -168,9 +164,6 @@ class Adapter(Backend):
             found[row] = table[row].searchsorted(values[row], side)
         return found
 
-    def cluster_codes(self, ids: Any) -> tuple[Array, Array | None]:
-        return numpy_input.cluster_codes(ids)
-
     def cluster_sums(self, codes: Array, terms: Sequence[Array]) -> list[Array]:
         slots = int(codes.max()) + 1
         sums = []
@@ -181,6 +174,14 @@ class Adapter(Backend):
                 bins = bins + slots * np.arange(n_rows).reshape(*rows, 1)
             sums.append(np.bincount(bins.ravel(), term.ravel(), slots * n_rows).reshape(*rows, -1))
         return sums
+
+
+def working_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """The native dtype in which values of ``dtype`` are ordered."""
+    if dtype.kind in "biu":
+        # NumPy's vectorised sort and partition start at 32 bits on most processors.
+        return np.dtype(np.int32) if dtype.itemsize < 4 else dtype.newbyteorder("=")
+    return np.dtype(np.float32 if dtype.itemsize <= 4 else np.float64)
 
 
 def _special() -> Any:

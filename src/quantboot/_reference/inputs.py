@@ -7,6 +7,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from quantboot._reference.containers import entries
 from quantboot._samples.clusters import Clustered
 from quantboot._samples.counts import Counts
 from quantboot._samples.sorted import Sorted
@@ -22,7 +23,7 @@ LEFT_OUT, _NO_ID = -2, -1  # stand in for a cluster code
 
 def read(name: str, sample: Data, axis: int | None, nan_policy: NanPolicy) -> tuple[Floats, Ints]:
     """Give the values and a cluster code for each, with observations on the last axis."""
-    given = _numbers(name, sample.values if isinstance(sample, Sorted | Clustered) else sample)
+    given = _numbers(name, values_of(sample))
     if axis is not None and not (
         isinstance(axis, numbers.Integral) and -given.ndim <= axis < given.ndim
     ):
@@ -47,16 +48,28 @@ def read(name: str, sample: Data, axis: int | None, nan_policy: NanPolicy) -> tu
     return values, np.where(left_out | (missing & (nan_policy == "omit")), LEFT_OUT, codes)
 
 
+def values_of(sample: Data) -> Any:
+    return sample.values if isinstance(sample, Sorted | Clustered) else sample
+
+
 def _numbers(name: str, sample: Any) -> Any:
     if isinstance(sample, Counts):
         raise TypeError(
             f"{name} is Counts, but the reference resamples each value: "
             "pass numpy.repeat(values, counts)"
         )
+    sample = entries(name, sample)
     try:
         array = sample if np.ma.isMaskedArray(sample) else np.asarray(sample)
     except ValueError as error:
         raise ValueError(f"{name} must be a rectangular array: {error}") from None
+    if isinstance(sample, list | tuple) and array.dtype.kind in "fO":
+        items = np.array(sample, dtype=object).ravel().tolist()
+        integers = (item for item in items if isinstance(item, int | np.integer))
+        if any(abs(int(item)) > 2**53 for item in integers if not isinstance(item, np.timedelta64)):
+            raise ValueError(f"{name} has integers beyond 2**53, which float64 would round")
+        items = [item if _is_known(item) else np.nan for item in items]
+        array = np.array(items).reshape(array.shape) if array.dtype == object else array
     if array.dtype.kind not in "biuf":
         raise TypeError(f"{name} must hold real numbers, not {array.dtype}")
     if array.ndim == 0 or array.size == 0:
@@ -67,17 +80,19 @@ def _numbers(name: str, sample: Any) -> Any:
 
 
 def _cluster_codes(ids: Any) -> Ints:
-    labels = np.ma.getdata(ids)
-    # In `labels`, a NaN among a list's strings has become "nan".
-    given = np.array(ids, dtype=object) if isinstance(ids, list | tuple) else labels
+    ids = entries("ids", ids)
+    # As objects, or a NaN in a list would become "nan" among strings, and round long integers.
+    is_list = isinstance(ids, list | tuple)
+    labels = np.array(ids, dtype=object) if is_list else np.asarray(ids)
     with np.errstate(invalid="ignore"):  # on Python 3.13, comparing NaN can set the CPU's flag
-        known = ~np.ma.getmaskarray(ids) & np.vectorize(_is_id, otypes=[bool])(given)
+        known = ~np.ma.getmask(ids) & np.vectorize(_is_known, otypes=[bool])(labels)
     codes = np.full(labels.shape, _NO_ID, dtype=np.int64)
-    codes[known] = np.unique(labels[known], return_inverse=True)[1]
+    present = labels[known].tolist() if is_list else labels[known]
+    codes[known] = np.unique(present, return_inverse=True)[1]
     return codes
 
 
-def _is_id(label: object) -> bool:
+def _is_known(label: object) -> bool:
     same = label == label  # False for NaN, and not even a bool for pandas' NA
     return label is not None and isinstance(same, bool | np.bool_) and bool(same)
 

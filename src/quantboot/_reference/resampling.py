@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from quantboot._extras import require
+from quantboot._reference.containers import check_paired
 from quantboot._reference.inputs import (
     LEFT_OUT,
     Data,
@@ -19,6 +20,7 @@ from quantboot._reference.inputs import (
     check_choice,
     checked_quantiles,
     read,
+    values_of,
 )
 
 _BLOCK = 2**18  # Poisson weights held at once, unless one resample alone needs more
@@ -38,6 +40,8 @@ def bootstrap(
     levels = checked_quantiles(q)
     check_choice("nan_policy", nan_policy, ("propagate", "omit", "raise"))
     arms = [read(name, sample, axis, nan_policy) for name, sample in samples.items()]
+    if len(samples) == 2:
+        check_paired(values_of(samples["control"]), values_of(samples["treatment"]), axis)
     shapes = [values.shape[:-1] for values, _ in arms]
     try:
         batch = np.broadcast_shapes(*shapes)

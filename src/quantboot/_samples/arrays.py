@@ -5,12 +5,15 @@ from typing import Any
 
 from quantboot._backends import HOST, Backend, backend_for
 from quantboot._samples.base import Access, Sample, Source
+from quantboot._samples.conversion import WithNulls, as_numbers
 from quantboot._samples.memory import InMemory
 from quantboot._samples.streamed import host
 from quantboot._samples.streamed.sample import Streamed
 
 
 class Plain(Source):
+    _arrays = ("values", "_nulls")
+
     def __init__(self, values: Any) -> None:
         self.values = values
 
@@ -20,13 +23,21 @@ class Plain(Source):
 
             return HOST, DaskSource(self.values, name)
         backend = backend_for(self.values)
-        return backend, self._with(values=backend.adopt(self.values, name))
+        values, nulls = adopted(backend, self.values, name)
+        return backend, self._with(values=values, _nulls=nulls)
 
     def _open(self, access: Access) -> Sample:
+        if self._nulls is not None:
+            return InMemory(access, self.values, nan=self._nulls)
         is_column = math.prod(self.values.shape[:-1]) == 1
         if access.backend is HOST and is_column and host.pays(self.values, access.n_levels):
             return Streamed(access, host.Blocks(self.values))
         return InMemory(access, self.values)
+
+
+def adopted(backend: Backend, data: Any, name: str) -> WithNulls:
+    """The caller's data as an array of the backend, and the nulls that the array cannot hold."""
+    return as_numbers(data, name) if backend is HOST else (backend.adopt(data, name), None)
 
 
 def is_chunked(data: object) -> bool:

@@ -57,6 +57,8 @@ class Source(Record):
 
     _arrays: ClassVar[tuple[str, ...]] = ("values",)
     values: Any
+    #: Which values are null, where their dtype has no NaN to say so.
+    _nulls: Array | None = None
     #: Whether parts of its batch can be read separately at no extra cost.
     _divisible = True
     _fault = ""

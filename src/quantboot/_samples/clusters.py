@@ -3,9 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
-from quantboot._backends import Backend, shared_backend
-from quantboot._samples.arrays import is_chunked
-from quantboot._samples.base import Access, Clustering, Sample, Source
+from quantboot._backends import HOST, Backend, shared_backend
+from quantboot._samples.arrays import adopted, is_chunked
+from quantboot._samples.base import Access, Clustering, Sample, Source, either
+from quantboot._samples.conversion import cluster_codes
 from quantboot._samples.memory import InMemory
 from quantboot._types import Array
 
@@ -44,7 +45,7 @@ class Clustered(Dependent):
     39.0 60.0
     """
 
-    _arrays = ("values", "ids", "_unknown")
+    _arrays = ("values", "ids", "_unknown", "_nulls")
 
     def __init__(self, values: Any, ids: Any) -> None:
         self.values, self.ids = values, ids
@@ -57,12 +58,12 @@ class Clustered(Dependent):
                 "For clustered data that does not fit, use compare() on DuckDB, Polars or Spark."
             )
         backend = shared_backend(values=self.values, ids=self.ids)
-        codes, unknown = backend.cluster_codes(self.ids)
-        values = backend.adopt(self.values, f"{name}'s values")
-        return backend, self._with(values=values, ids=codes, _unknown=unknown)
+        codes, unknown = (cluster_codes if backend is HOST else backend.cluster_codes)(self.ids)
+        values, nulls = adopted(backend, self.values, f"{name}'s values")
+        return backend, self._with(values=values, ids=codes, _unknown=unknown, _nulls=nulls)
 
     def _open(self, access: Access) -> Sample:
-        return _InClusters(access, self.values, self.ids, self._unknown)
+        return _InClusters(access, self.values, self.ids, either(self._unknown, self._nulls))
 
 
 class _InClusters(InMemory):

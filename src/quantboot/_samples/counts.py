@@ -3,7 +3,9 @@
 from typing import Any
 
 from quantboot._backends import Backend, shared_backend
+from quantboot._samples.arrays import adopted
 from quantboot._samples.base import Access, Sample, Source, either, settled
+from quantboot._samples.conversion import units_of
 from quantboot._samples.memory import cleaned
 from quantboot._types import Array
 
@@ -38,14 +40,18 @@ class Counts(Source):
     25.0
     """
 
-    _arrays = ("values", "counts")
+    _arrays = ("values", "counts", "_nulls")
     _constants = ("_total",)
+    #: The physical unit of the values, which converting them drops.
+    _units: str | None = None
     _fault = "has counts that are negative or fractional, or whose total overflows"
 
     def __init__(self, values: Any, counts: Any) -> None:
         self.values, self.counts = values, counts
         backend, checked = self._checked("")
-        self.values, self.counts = checked.values, checked.counts
+        self._units, self.counts = units_of(values), checked.counts
+        if checked._nulls is None:  # or else only the container knows which values are null
+            self.values = checked.values
         #: A bound on the total, from which tables take their size.
         self._total = backend.max_size
         with backend.context():
@@ -55,20 +61,25 @@ class Counts(Source):
 
     def _checked(self, name: str) -> tuple[Backend, "Counts"]:
         backend = shared_backend(values=self.values, counts=self.counts)
-        values, counts = backend.adopt(self.values, "values"), backend.adopt(self.counts, "counts")
+        values, nulls = adopted(backend, self.values, "values")
+        counts, null_counts = adopted(backend, self.counts, "counts")
+        if null_counts is not None:
+            raise ValueError("counts must be whole numbers, but some are missing.")
         if backend.unit(counts) is not None:
             raise TypeError("counts must be whole numbers, not durations.")
-        return backend, self._with(values=values, counts=counts)
+        return backend, self._with(values=values, counts=counts, _nulls=nulls)
 
     def _capacity(self, length: float) -> float:
         return self._total
 
     def _open(self, access: Access) -> Sample:
-        return _Tabulated(access, self.values, self.counts, self._total)
+        return _Tabulated(access, self.values, self.counts, self._total, self._nulls)
 
 
 class _Tabulated(Sample):
-    def __init__(self, access: Access, values: Array, counts: Array, capacity: int) -> None:
+    def __init__(
+        self, access: Access, values: Array, counts: Array, capacity: int, nulls: Array | None
+    ) -> None:
         self._backend = backend = access.backend
         xp = backend.xp
         counts = _unmasked(backend, counts)
@@ -78,7 +89,7 @@ class _Tabulated(Sample):
         self.faulty = faulty[..., None]
         counts = xp.where(faulty, 0, backend.to_index(counts))
 
-        values, masked, nan = cleaned(access, values)
+        values, masked, nan = cleaned(access, values, nan=nulls)
         if nan is not None:
             self.has_nan = xp.any(nan & (counts > 0), axis=-1)[..., None, None]
         if (missing := either(masked, nan)) is not None:

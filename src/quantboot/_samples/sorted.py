@@ -38,7 +38,8 @@ class Sorted(Plain):
     def _open(self, access: Access) -> Sample:
         backend, x = access.backend, self.values
         can_be_nan = backend.is_float(backend.decode(x[..., :1], access.unit))
-        if (access.omit and can_be_nan) or backend.unmask(x)[1] is not None:
+        has_gaps = self._nulls is not None or backend.unmask(x)[1] is not None
+        if (access.omit and can_be_nan) or has_gaps:
             return super()._open(access)
         return _Ordered(access, x)
 

@@ -9,9 +9,9 @@ from uuid import uuid4
 import numpy as np
 
 from quantboot._backends import Backend
-from quantboot._backends.numpy_input import check_dtype
 from quantboot._extras import require
 from quantboot._samples.base import Access, Sample, Source
+from quantboot._samples.conversion import check_dtype
 from quantboot._samples.streamed.sample import Scans, Streamed, Tallies
 from quantboot._samples.streamed.scan import Scan
 from quantboot._types import Array
