@@ -3,8 +3,8 @@
 import os
 import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextvars import copy_context
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextvars import ContextVar, copy_context
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -13,6 +13,8 @@ R = TypeVar("R")
 # Each NumPy call takes the GIL for a moment, which limits how many threads can pay.
 _DEFAULT_CAP = 8
 _PREFIX = "quantboot"
+# Only the main thread hears Ctrl-C. This is how it tells the others.
+_ABANDONED: ContextVar[threading.Event | None] = ContextVar("abandoned", default=None)
 
 
 def thread_count() -> int:
@@ -28,15 +30,28 @@ def thread_count() -> int:
     return max(1, min(cores or 1, int(shared_cap) if shared_cap.isdecimal() else _DEFAULT_CAP))
 
 
-def thread_map(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
-    """Map in order. No pool outlives the call, so forking stays safe."""
-    threads = min(thread_count(), len(items))
+def thread_map(
+    function: Callable[[T], R], items: Sequence[T], max_threads: int | None = None
+) -> list[R]:
+    """Map in order. No pool outlives the call, so forking stays safe.
+
+    After an error or Ctrl-C no further item is started, here or in a map that an item makes.
+    """
+    threads = min(thread_count(), len(items), len(items) if max_threads is None else max_threads)
     if threads <= 1:
-        return [function(item) for item in items]
-    pool = ThreadPoolExecutor(threads, _PREFIX)
+        return [_unless_abandoned(function, item) for item in items]
+    pool, abandoned = ThreadPoolExecutor(threads, _PREFIX), threading.Event()
+    context = copy_context()  # it also carries NumPy's error state
+    context.run(_ABANDONED.set, abandoned)
     try:
-        # The context carries NumPy's error state.
-        futures = [pool.submit(copy_context().run, function, item) for item in items]
+        futures = [pool.submit(context.copy().run, function, item) for item in items]
         return [future.result() for future in futures]
     finally:
+        abandoned.set()
         pool.shutdown(cancel_futures=True)
+
+
+def _unless_abandoned(function: Callable[[T], R], item: T) -> R:
+    if (abandoned := _ABANDONED.get()) is not None and abandoned.is_set():
+        raise CancelledError
+    return function(item)

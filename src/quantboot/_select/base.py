@@ -14,6 +14,8 @@ class Request(NamedTuple):
     omit_nan: bool = False
     #: For durations, the dtype in whose unit they are counted. They are read as floats.
     unit: Any = None
+    #: The step to which the values were rounded, if ties are to be spread over it.
+    resolution: float | None = None
 
 
 class Selector(ABC):

@@ -1,0 +1,59 @@
+"""The dtypes in which values are ordered, and steps through the values of a dtype."""
+
+from typing import Any
+
+import numpy as np
+
+from quantboot._types import Array
+
+
+def sortable_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """The native dtype in which values of `dtype` are ordered."""
+    if dtype.kind in "biu":
+        # NumPy's vectorised sort and partition start at 32 bits on most processors.
+        return np.dtype(np.int32) if dtype.itemsize < 4 else dtype.newbyteorder("=")
+    return np.dtype(np.float32 if dtype.itemsize <= 4 else np.float64)
+
+
+def to_sortable(x: Array, unit: Any = None) -> Array:
+    """`x`, contiguous and in its sortable dtype. Durations become floats that count `unit`."""
+    if x.dtype.kind == "m":
+        x = x / np.ones((), x.dtype if unit is None else unit)
+    return np.ascontiguousarray(x, sortable_dtype(x.dtype))
+
+
+def extremes(dtype: np.dtype[Any]) -> Array:
+    """The least and the greatest value of a sortable dtype."""
+    if dtype.kind == "f":
+        return np.array([-np.inf, np.inf], dtype)
+    return np.array([np.iinfo(dtype).min, np.iinfo(dtype).max], dtype)
+
+
+def next_above(x: Array) -> Array:
+    """The next value of the dtype. The greatest has none, and is returned as it is."""
+    if x.dtype.kind == "f":
+        return np.nextafter(x, np.inf)
+    return x + (x < np.iinfo(x.dtype).max)
+
+
+def next_below(x: Array) -> Array:
+    """The previous value of the dtype. The least has none, and is returned as it is."""
+    if x.dtype.kind == "f":
+        return np.nextafter(x, -np.inf)
+    return x - (x > np.iinfo(x.dtype).min)
+
+
+def round_up(edges: Array, dtype: np.dtype[Any]) -> tuple[Array, Array]:
+    """Float64 edges in `dtype`, with the same values below them, and which exceed all of it.
+
+    Comparing in float64 would merge long integers. Nothing lies below an edge that is NaN.
+    """
+    least, greatest = extremes(dtype)
+    if dtype.kind == "f":
+        rounded = np.fmax(edges, least).astype(dtype, copy=False)
+        if dtype != edges.dtype:
+            rounded = np.where(rounded < edges, next_above(rounded), rounded)
+        return rounded, np.zeros(edges.shape, bool)
+    whole = np.ceil(np.fmax(edges, least))
+    too_high = whole >= float(int(greatest) + 1)
+    return np.where(too_high, 0, whole).astype(dtype), too_high

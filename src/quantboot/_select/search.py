@@ -1,0 +1,161 @@
+"""Order statistics of data that is read in passes, after Floyd and Rivest (1975).
+
+A pilot sample suggests values that bracket the ranks. One pass counts what lies below them and
+keeps what lies between. The counts prove whether the brackets held, so the answer is exact.
+"""
+
+import math
+import threading
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from quantboot._select.base import Request, Selector
+from quantboot._select.bins import Bins
+from quantboot._select.dask import ChunkedArray, scan_chunks
+from quantboot._select.dtypes import extremes, round_up, sortable_dtype
+from quantboot._select.partition import common_size
+from quantboot._select.scan import Plan, pilot_sample, scan_column
+from quantboot._select.windows import merge_windows, quantile_windows, row_windows
+from quantboot._types import Array
+
+_MAX_PASSES = 24
+
+
+class Column(NamedTuple):
+    array: Array | ChunkedArray
+    #: Its index along the batch axes.
+    place: tuple[int, ...]
+
+
+def scan_arrays(arrays: Sequence[Array | ChunkedArray], request: Request) -> list[Selector]:
+    """Find the windows around the quantiles, in passes that all the arrays share."""
+    columns = [Column(x, place) for x in arrays for place in np.ndindex(x.shape[:-1])]
+    with np.errstate(all="ignore"):
+        found = _search(columns, _pilot_samples(columns, request), request)
+    selectors: list[Selector] = []
+    for x in arrays:
+        count = math.prod(x.shape[:-1])
+        selectors.append(ScanSelector(x, found[:count], request))
+        found = found[count:]
+    return selectors
+
+
+class ScanSelector(Selector):
+    """Reads what the passes kept, and makes more of them for what they did not."""
+
+    def __init__(self, x: Array | ChunkedArray, found: list[Bins], request: Request) -> None:
+        self._batch, self._dtype = x.shape[:-1], sortable_dtype(x.dtype)
+        self._columns = [Column(x, place) for place in np.ndindex(self._batch)]
+        self._found, self._request, self._lock = found, request, threading.Lock()
+        sizes = np.array([bins.size for bins in found], np.int64)
+        self.size, self.max_n = common_size(sizes.reshape(self._batch))
+        if any(bins.nans for bins in found):
+            self.has_nan = np.reshape([bins.nans > 0 for bins in found], (*self._batch, 1, 1))
+
+    def values_at(self, ranks: Array, span: int) -> Array:
+        ranks, rows = self._by_column(ranks)
+        values = np.zeros(ranks.shape, self._dtype)
+        if not ranks.size:
+            return values
+        windows = [row_windows(ranks[row].reshape(-1, *ranks.shape[-2:])) for row in rows]
+        windows = [np.stack([w[..., 0].min(axis=0), w[..., 1].max(axis=0)], -1) for w in windows]
+        with self._lock, np.errstate(all="ignore"):
+            self._found = found = _search(self._columns, self._found, self._request, windows)
+        for row, bins in zip(rows, found, strict=True):
+            if _is_wanted(bins, self._request):
+                values[row] = bins.values_at(ranks[row])
+        return values
+
+    def count_below(self, edges: Array) -> Array:
+        edges, rows = self._by_column(edges)
+        edges, too_high = round_up(edges, self._dtype)
+        found, plans = self._found, {}
+        counts = np.empty(edges.shape, np.int64)
+        for at, row in enumerate(rows):
+            if (known := found[at].count_below(edges[row])) is not None:
+                counts[row] = known
+            else:
+                unique = np.union1d(edges[row], extremes(self._dtype)[:1])
+                plans[at] = Plan(unique, np.zeros(unique.size, bool), 1, self._request.unit)
+        for at, bins in _run_pass(self._columns, plans, found).items():
+            counts[rows[at]] = bins.count_below(edges[rows[at]])
+        return np.where(too_high, self.size, counts)
+
+    def _by_column(self, x: Array) -> tuple[Array, list[tuple[int | slice, ...]]]:
+        """`x` broadcast against the batch, and the index of each column's part of it."""
+        batch = np.broadcast_shapes(self._batch, x.shape[:-2])
+        own = (1,) * (len(batch) - len(self._batch)) + self._batch
+        rows = [
+            tuple(at if length > 1 else slice(None) for at, length in zip(place, own, strict=True))
+            for place in np.ndindex(own)
+        ]
+        return np.broadcast_to(x, (*batch, *x.shape[-2:])), rows
+
+
+def _pilot_samples(columns: list[Column], request: Request) -> list[Bins]:
+    """A sample of each column. Arrays are indexed for it, and chunks need a pass."""
+    plans, found = {}, {}
+    for at, (x, place) in enumerate(columns):
+        plan = Plan(extremes(sortable_dtype(x.dtype))[:1], np.array([True]), None, request.unit)
+        if isinstance(x, ChunkedArray):
+            plans[at] = plan
+        else:
+            found[at] = Bins(plan, pilot_sample(x[place], request.unit))
+    found |= _run_pass(columns, plans, None)
+    return [found[at] for at in range(len(columns))]
+
+
+def _search(
+    columns: list[Column], found: list[Bins], request: Request, windows: list[Array] | None = None
+) -> list[Bins]:
+    """Make passes until each column's `windows` are known: by default, those of the quantiles."""
+    found = list(found)
+    for _ in range(_MAX_PASSES):
+        plans = {}
+        for at, bins in enumerate(found):
+            if _is_wanted(bins, request):
+                wanted = quantile_windows(bins.size, request.q) if windows is None else windows[at]
+                wanted = merge_windows(wanted.clip(1, bins.size))
+                if not bins.covers(wanted):
+                    plans[at] = bins.next_plan(wanted, request.resolution)
+        if not plans:
+            return found
+        for at, bins in _run_pass(columns, plans, found).items():
+            found[at] = bins
+    raise RuntimeError(f"The data did not keep its order through {_MAX_PASSES} passes over it.")
+
+
+def _is_wanted(bins: Bins, request: Request) -> bool:
+    return bins.size > 0 and (request.omit_nan or not bins.nans)
+
+
+def _run_pass(
+    columns: list[Column], plans: dict[int, Plan], earlier: list[Bins] | None
+) -> dict[int, Bins]:
+    """Scan the columns that have a plan. Those of Dask arrays are computed together."""
+    found, chunked = {}, {}
+    for at, plan in plans.items():
+        x, place = columns[at]
+        if isinstance(x, ChunkedArray):
+            chunked[at] = x, place, plan
+        else:
+            found[at] = Bins(plan, scan_column(x[place], plan))
+    if chunked:
+        for at, tally in zip(chunked, scan_chunks(list(chunked.values())), strict=True):
+            found[at] = Bins(plans[at], tally)
+            if earlier is not None:
+                _check_unchanged(earlier[at], found[at])
+    return found
+
+
+def _check_unchanged(earlier: Bins, later: Bins) -> None:
+    modulus = 1 << 8 * earlier.values.itemsize
+    before, after = ((bins.size, bins.nans, bins.checksum % modulus) for bins in (earlier, later))
+    if before != after:
+        raise RuntimeError(
+            "The data changed between two passes over it. Its chunks must come out the same each "
+            "time they are computed, and sums of floats, as from a groupby, can differ in the last "
+            "bit between runs. Call .persist() on it first, or seed it, or write it to disk."
+        )
