@@ -83,7 +83,7 @@ def test_samples_on_the_host(name, tmp_path, monkeypatch):
     call, _ = CALLS[name]
     expected = outcome(call(X), np.asarray)
     X.tofile(tmp_path / "x")
-    monkeypatch.setattr("quantboot._samples.streamed.host._MIN_TO_SCAN", 1)
+    monkeypatch.setattr("quantboot._select.host._MIN_TO_SCAN", 1)
     mapped, chunked = np.memmap(tmp_path / "x", float, "r"), da.from_array(X, 70)
     for sample in (mapped, chunked, qb.Sorted(da.from_array(np.sort(X), 70))):
         assert_same(outcome(call(sample), np.asarray), expected)

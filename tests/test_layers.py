@@ -7,12 +7,25 @@ from pathlib import Path
 import quantboot
 
 PACKAGE = Path(quantboot.__file__).parent
-LAYERS = ["_backends", "_ranks", "_samples", "_intervals", "_frames", "_plots", "_api"]
+LAYERS = [
+    "_backends",
+    "_ranks",
+    "_select",
+    "_samples",
+    "_intervals",
+    "_core",
+    "_frames",
+    "_plots",
+    "_api",
+]
 LAYERS += ["_reference", "reference"]
 
 
 def imports(path):
-    for node in ast.walk(ast.parse(path.read_text())):
+    """Those that run. Imports for annotations alone may point back."""
+    tree = ast.parse(path.read_text())
+    tree.body = [n for n in tree.body if not ast.unparse(n).startswith("if TYPE_CHECKING")]
+    for node in ast.walk(tree):
         if isinstance(node, ast.Import):
             yield from (tuple(alias.name.split(".")) for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
@@ -40,14 +53,12 @@ def test_imports_lead_one_way():
     TopologicalSorter(own).prepare()  # raises on a cycle
     del own["quantboot",]
     assert [(m, i) for m, found in own.items() for i in found if layer(i) > layer(m)] == []
-    summaries = {i[1] for m, found in own.items() if m[1] == "_intervals" for i in found}
-    assert not summaries & {"_ranks", "_samples"}
 
 
-def test_only_its_adapter_imports_a_backend():
+def test_only_its_own_modules_import_a_library():
     for library in ("jax", "cupy", "torch"):
         users = {
             module[1:] for module, found in IMPORTS.items() if library in {i[0] for i in found}
         }
         assert users
-        assert all(user[0] == "_backends" and user[1].startswith(library) for user in users)
+        assert all(user[0] in ("_backends", "_select") and library in user[1] for user in users)

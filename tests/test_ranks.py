@@ -1,4 +1,4 @@
-"""The laws of ranks, with no data, against SciPy's distributions."""
+"""The distributions of ranks, with no data, against SciPy's distributions."""
 
 import json
 import math
@@ -12,10 +12,11 @@ from scipy import stats
 
 import quantboot as qb
 from quantboot._backends import HOST, backend_for
-from quantboot._backends.generic import Chances
-from quantboot._ranks import plans
+from quantboot._backends.random import UniformDraws
 from quantboot._ranks.binomial import Binomial
-from quantboot._ranks.levels import Levels
+from quantboot._ranks.draws import bootstrap_ranks, draw_noise
+from quantboot._ranks.quantiles import quantiles_for
+from quantboot._settings import Settings
 
 DRAWS = 200_000
 SIZES = [1, 2, 7, 100, 10**4, 10**6, 2**24 + 1, 10**8, 10**9, 2 * 10**9]
@@ -24,17 +25,17 @@ LEVELS = (0.01, 0.5, 0.9)
 KOLMOGOROV = math.sqrt(math.log(2e6) / (2 * DRAWS))
 
 
-def _drawing(backend, constants, seed, n):
-    method, q = constants
-    plan = plans.draws(Levels(backend, q), method, backend.random(seed), DRAWS, joint=False)
-    return {"ranks": plan(n, max(SIZES)).ranks}
+def _drawing(backend, settings, seed, n):
+    noise = draw_noise(backend.random(seed), settings)
+    return {"ranks": bootstrap_ranks(backend, settings, noise, n, max(SIZES))}
 
 
 def drawn(lib, method, n, q):
     """Ranks from the backend's own generator. The size is an array, so JAX compiles once."""
     backend = backend_for(lib.asarray([0.0]))
+    settings = Settings(q, False, method, "propagate", n_resamples=DRAWS)
     with backend.context():
-        found = backend.run(_drawing, (method, q), backend.seed(n), backend.indexes([[n]]))
+        found = backend.run(_drawing, settings, backend.seed(n), backend.indexes([[n]]))
     return lib.numpy(found["ranks"]).astype(np.int64)
 
 
@@ -81,22 +82,25 @@ def needs_an_exact_oracle(n):
         pytest.skip("SciPy 1.14's binomial CDF is itself off by 1e-8 at this size")
 
 
-def _inverting(backend, q, n, z):
-    law = Binomial.of(Levels(backend, q), n, max(SIZES), plus=1)
-    return {"ranks": law.centre + law.invert(Chances(backend.normal_cdf(z), lambda: z))}
+def _inverting(backend, constants, n, z):
+    q, known_n = constants
+    n, max_n = (known_n, known_n) if known_n else (n, max(SIZES))
+    binomial = Binomial.of_rank(quantiles_for(backend, q, n), n, max_n, plus=1)
+    return {"ranks": binomial.invert(backend, UniformDraws(backend, normal=z))}
 
 
+@pytest.mark.parametrize("on_host", [False, True], ids=["planned on the device", "on the host"])
 @pytest.mark.parametrize("n", SIZES)
-def test_the_binomial_is_inverted_to_the_rank(lib, n):
+def test_the_binomial_is_inverted_to_the_rank(lib, n, on_host):
     """At a large N no number of draws could show an error of one rank, but this does."""
     needs_an_exact_oracle(n)
     z = np.linspace(-3.01, 3, 2500).astype(np.float32).astype(float)
     backend = backend_for(lib.asarray([0.0]))
     with backend.context():
-        found = backend.run(_inverting, LEVELS, backend.indexes([[n]]), backend.reals(z))
-    errors = lib.numpy(found["ranks"]) - stats.binom.ppf(
-        stats.norm.cdf(z), n + 1, np.c_[list(LEVELS)]
-    )
+        constants = LEVELS, n * on_host
+        found = backend.run(_inverting, constants, backend.indexes([[n]]), backend.reals(z))
+    expected = stats.binom.ppf(stats.norm.cdf(z), n + 1, np.c_[list(LEVELS)])
+    errors = lib.numpy(found["ranks"]) - expected.clip(1, n)
     # Rounding can tip a point that lies within that much of a step of the CDF.
     assert np.abs(errors).max() <= 1
     assert np.mean(errors != 0) <= (0 if lib.x64 else 0.02)
@@ -115,7 +119,7 @@ def test_the_binomial_table(n, q):
 
 @pytest.mark.parametrize(("q", "n"), [(0.07, 99), (0.29, 99), (0.999, 10**15 - 1), (1 / 3, 8)])
 def test_products_are_those_of_exact_arithmetic(q, n):
-    whole, fraction = Levels(HOST, (q,)).times(np.array([[n]]), plus=1)
+    whole, fraction = quantiles_for(HOST, (q,), n).times(np.array([[n]]), plus=1)
     assert (whole.item(), fraction.item()) == (Fraction(q).limit_denominator(1000) * (n + 1), 0)
 
 

@@ -5,7 +5,7 @@ script, with the `src` folder of a checkout of that commit on PYTHONPATH. The in
 integer arithmetic and one division, so they are the same on every machine and NumPy.
 
 Left out on purpose are results of that release that are known to be wrong: the intervals of
-clustered samples, and `reliable` for `alternative="less"` with `n_resamples=math.inf`.
+clustered samples, and `reliable` for one side with `n_resamples=math.inf`.
 """
 
 import inspect
@@ -102,7 +102,10 @@ def two_samples(control, treatment, q, **options):
     arms = SAMPLES[control][0](0), SAMPLES[treatment][0](1234)
     options |= SAMPLES[treatment][1]
     result = qb.quantile_diff_ci(*arms, q, n_resamples=math.inf, **options)
-    return fields(result, without=["reliable"] if options.get("alternative") == "less" else [])
+    return fields(
+        result,
+        without=["reliable"] if options.get("alternative", "two-sided") != "two-sided" else [],
+    )
 
 
 def clustered(ids, **options):
@@ -133,6 +136,8 @@ def table(engine, **options):
     if "cluster" in options:
         unsettled = ("low", "high", "pvalue", "standard_error", "reliable")
         return {name: column for name, column in found.items() if name not in unsettled}
+    if options.get("alternative", "two-sided") != "two-sided":
+        del found["reliable"]
     return found
 
 

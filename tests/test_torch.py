@@ -82,7 +82,7 @@ def test_tensors_that_require_grad(wrap, n):
 )
 def test_no_value_is_read_from_a_device(wrap, options):
     """The meta device raises on any read, and on meeting a tensor from the CPU."""
-    x = torch.empty(50, 3, device="meta")
+    x = torch.empty(500, 3, device="meta")
     if options.get("n_resamples") and isinstance(wrap(x), qb.Counts):
         with pytest.raises(ValueError, match="total is unknown"):
             qb.quantile_diff_ci(wrap(x), x, **options)

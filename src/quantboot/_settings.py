@@ -2,20 +2,29 @@
 
 from fractions import Fraction
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 
 class Settings(NamedTuple):
+    """Results pickle these by position, so a new field goes at the end, with a default."""
+
     q: tuple[float, ...]
     scalar_q: bool
     method: str
     nan_policy: str
     confidence_level: float = 0.95
     alternative: str = "two-sided"
-    n_resamples: float = 0
+    n_resamples: float = 0  # 0 for one sample's interval, which draws nothing
     relative: bool = False
     simultaneous: bool = False
     keep_distribution: bool = False
+    #: For durations, the dtype in whose unit they are counted. The core sees them as floats.
+    unit: Any = None
+
+    @property
+    def joint(self) -> bool:
+        """Whether all quantiles of a replicate must come from the same resample."""
+        return self.simultaneous and len(self.q) > 1
 
     @property
     def sides(self) -> tuple[bool, bool]:

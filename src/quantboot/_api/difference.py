@@ -1,9 +1,11 @@
 """Two samples."""
 
+import math
 from typing import Any
 
-from quantboot._api import labels, options, pipeline
-from quantboot._intervals import fields
+from quantboot import _core
+from quantboot._api import call, options
+from quantboot._api.labels import check_units, warn_if_misaligned
 from quantboot._intervals.results import ConfidenceInterval, DifferenceResult
 from quantboot._settings import Settings
 
@@ -41,9 +43,10 @@ def quantile_diff_ci(
         The effect that the p-value looks for. ``"less"`` gives only an upper bound, and
         ``"greater"`` only a lower one.
     method : {"binomial", "poisson", "multinomial"}
-        The law of a replicate's rank. ``"binomial"`` is the fastest, and is an approximation
-        that thin tails show. ``"poisson"`` is exactly the Poisson bootstrap. ``"multinomial"`` is
-        exactly the percentile method of `scipy.stats.bootstrap` on `numpy.quantile`.
+        The distribution of a replicate's rank. ``"binomial"`` is the fastest, and is an
+        approximation that thin tails show. ``"poisson"`` is exactly the Poisson bootstrap.
+        ``"multinomial"`` is exactly the percentile method of `scipy.stats.bootstrap` on
+        `numpy.quantile`.
     n_resamples : int or math.inf
         The number of replicates, at most 20,000,000 over all quantiles. ``math.inf`` gives
         their limit, with no randomness, for ``"binomial"`` and ``"poisson"``.
@@ -90,19 +93,20 @@ def quantile_diff_ci(
         nan_policy=nan_policy,
         keep_distribution=keep_distribution,
     )
-    labels.check_units({"control": control, "treatment": treatment})
+    check_units({"control": control, "treatment": treatment})
     result, reasons = difference(control, treatment, settings, axis=axis, rng=rng)
-    labels.warn_if_misaligned(control, treatment, axis)
-    pipeline.warn(reasons)
+    warn_if_misaligned(control, treatment, axis)
+    call.warn(reasons)
     return result
 
 
 def difference(
     control: object, treatment: object, settings: Settings, *, axis: object = 0, rng: object = None
 ) -> tuple[DifferenceResult, list[str]]:
-    """The result and the reasons to doubt it, for a caller that does its own warning."""
+    """The result and the reasons why it is not reliable, for a caller that does its own warning."""
     data = {"control": control, "treatment": treatment}
-    found, reasons = pipeline.run(fields.difference, settings, data, axis, rng)
-    found.setdefault("bootstrap_distribution", None)
-    interval = ConfidenceInterval(found.pop("low"), found.pop("high"))
-    return DifferenceResult(confidence_interval=interval, _settings=settings, **found), reasons
+    algorithm = _core.exact_difference if settings.n_resamples == math.inf else _core.difference
+    fields, reasons = call.run(algorithm, settings, data, axis, rng)
+    fields.setdefault("bootstrap_distribution", None)
+    interval = ConfidenceInterval(fields.pop("low"), fields.pop("high"))
+    return DifferenceResult(confidence_interval=interval, _settings=settings, **fields), reasons

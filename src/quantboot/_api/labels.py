@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from quantboot._samples.base import Source
+from quantboot._samples.base import Container
 from quantboot._samples.conversion import units_of
 
 
@@ -24,7 +24,7 @@ def check_units(named_data: dict[str, object]) -> None:
     for name, data in named_data.items():
         if type(data) is np.ndarray:
             continue
-        remembered = getattr(data, "_units", None) if isinstance(data, Source) else None
+        remembered = getattr(data, "_units", None) if isinstance(data, Container) else None
         if found := remembered or units_of(_container(data)):
             units[name] = found
     if not units:
@@ -66,7 +66,7 @@ def warn_if_misaligned(control: object, treatment: object, axis: Any) -> None:
 
 
 def _container(data: object) -> Any:
-    return data.values if isinstance(data, Source) else data
+    return data.values if isinstance(data, Container) else data
 
 
 def _axes(data: Any, axis: int) -> list[_Axis]:

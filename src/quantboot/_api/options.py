@@ -1,7 +1,6 @@
 """Checks of everything but the data."""
 
 import math
-from collections.abc import Sequence
 from numbers import Integral, Real
 from typing import Any, Literal, TypeAlias, get_args
 
@@ -16,9 +15,6 @@ Method: TypeAlias = Literal["binomial", "poisson", "multinomial"]
 TableMethod: TypeAlias = Literal["binomial", "poisson"]
 OneSampleMethod: TypeAlias = Literal["order-statistic", "binomial", "poisson"]
 
-#: The most replicates of one column, over all its quantiles.
-MAX_REPLICATES = 20_000_000
-
 
 def choice(name: str, value: object, kind: Any) -> str:
     if not isinstance(value, str) or value not in get_args(kind):
@@ -32,7 +28,7 @@ def probabilities(name: str, value: object) -> tuple[tuple[float, ...], bool]:
     if type(value) is float and 0 < value < 1:
         return (value,), True
     for part in value if isinstance(value, list | tuple) else [value]:
-        if not backend_for(part).is_readable(part):
+        if not isinstance(part, float) and not backend_for(part).is_readable(part):
             raise TypeError(
                 f"{name} fixes the shape of the compiled program, so it cannot be traced. "
                 "Pass Python numbers, or mark the argument static."
@@ -52,7 +48,7 @@ def probabilities(name: str, value: object) -> tuple[tuple[float, ...], bool]:
     for number in numbers:
         if not 0 < number < 1:
             hint = f" Did you mean {number / 100:g}?" if 1 < number < 100 else ""
-            raise ValueError(f"{name} must lie strictly between 0 and 1, not {number:g}.{hint}")
+            raise ValueError(f"{name} must lie strictly between 0 and 1, not {number:.15g}.{hint}")
     return numbers, array.ndim == 0
 
 
@@ -65,21 +61,11 @@ def probability(name: str, value: object) -> float:
 
 def whole_number(name: str, value: object, otherwise: str = "") -> int:
     """A count, which may be written as a float such as 1e5."""
-    if isinstance(value, bool) or not isinstance(value, Real):
+    if isinstance(value, bool) or not isinstance(value, int | Real):
         raise TypeError(f"{name} must be a positive whole number{otherwise}, not {value!r}.")
     if not (1 <= float(value) < math.inf and value == math.floor(value)):
         raise ValueError(f"{name} must be a positive whole number{otherwise}, not {value}.")
-    return int(value) if isinstance(value, Integral) else int(float(value))
-
-
-def replicate_count(value: object, q: Sequence[float], otherwise: str = "") -> int:
-    count = whole_number("n_resamples", value, otherwise)
-    if count * len(q) > MAX_REPLICATES:
-        raise ValueError(
-            f"n_resamples times the number of quantiles must be at most {MAX_REPLICATES:,}, "
-            f"not {count * len(q):,}. Use fewer{otherwise}."
-        )
-    return count
+    return int(value) if isinstance(value, int | Integral) else int(float(value))
 
 
 def flag(name: str, value: object) -> bool:
@@ -120,14 +106,14 @@ def difference_settings(
     settings = with_interval(settings, confidence_level, alternative)._replace(
         n_resamples=math.inf
         if exact
-        else replicate_count(n_resamples, settings.q, ", or math.inf"),
+        else whole_number("n_resamples", n_resamples, ", or math.inf"),
         relative=flag("relative", relative),
         simultaneous=flag("simultaneous", simultaneous),
         keep_distribution=flag("keep_distribution", keep_distribution) and not exact,
     )
     if exact and method == "multinomial":
         raise ValueError(
-            "n_resamples=math.inf serves method='binomial' and 'poisson', not 'multinomial', "
+            "n_resamples=math.inf supports method='binomial' and 'poisson', not 'multinomial', "
             "whose replicates lie between two ranks. Use one of those, or a finite n_resamples."
         )
     if exact and simultaneous:

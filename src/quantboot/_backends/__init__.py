@@ -1,4 +1,4 @@
-"""One adapter for each array library, imported when its first array arrives."""
+"""One backend for each array library, imported when its first array arrives."""
 
 from importlib import import_module
 from typing import Any
@@ -12,26 +12,27 @@ from quantboot._types import Array
 
 __all__ = ["HOST", "Backend", "backend_for", "one_backend", "shared_backend", "to_host"]
 
-_ADAPTERS = {
-    "cupy": array_api_compat.is_cupy_array,
-    "jax": array_api_compat.is_jax_array,
-    "torch": array_api_compat.is_torch_array,
+# For each library's module here: how to tell its arrays, and the name of its backend.
+_LIBRARIES = {
+    "cupy": (array_api_compat.is_cupy_array, "CupyBackend"),
+    "jax": (array_api_compat.is_jax_array, "JaxBackend"),
+    "torch": (array_api_compat.is_torch_array, "TorchBackend"),
 }
 
 
 def backend_for(data: object) -> Backend:
-    """The adapter for an array. What belongs to no other array library is NumPy's."""
+    """The backend of an array. What belongs to no other array library is NumPy's."""
     if isinstance(data, np.ndarray | np.generic):
         return HOST
-    for name, owns in _ADAPTERS.items():
+    for module, (owns, name) in _LIBRARIES.items():
         if owns(data):
-            adapter: type[Backend] = import_module(f"{__name__}.{name}").Adapter
-            return adapter(data)
+            backend: Backend = getattr(import_module(f"{__name__}.{module}"), name)(data)
+            return backend
     return Backend(data) if hasattr(data, "__array_namespace__") else HOST
 
 
 def shared_backend(**arrays: object) -> Backend:
-    """The adapter for arrays that have to be worked on together."""
+    """The backend of arrays that have to be worked on together."""
     return one_backend({name: backend_for(array) for name, array in arrays.items()})
 
 
@@ -44,7 +45,7 @@ def one_backend(backends: dict[str, Backend]) -> Backend:
                 f"{first_name} is a {first.name} array but {name} is a {other.name} array. "
                 "Convert one of them."
             )
-        here, there = first.location(), other.location()
+        here, there = first.location, other.location
         if here is not None and there is not None and here != there:
             raise ValueError(
                 f"{first_name} is on {here} but {name} is on {there}. Move one of them."

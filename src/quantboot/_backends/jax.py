@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
-from itertools import count
 from typing import Any
 
 import jax
@@ -12,12 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
 
-from quantboot._backends import jax_select, jax_trees  # noqa: F401
-from quantboot._backends.generic import Backend, Fields, Random, State, checked_seed, short_seed
-from quantboot._types import Array
+from quantboot._backends import jax_keys, jax_trees  # noqa: F401
+from quantboot._backends.generic import Backend, State
+from quantboot._backends.random import Random, checked_seed, short_seed
+from quantboot._backends.rows import Rows
+from quantboot._types import Array, Fields
 
 
-class Adapter(Backend):
+class JaxBackend(Backend):
     # Slicing a batch would unroll into the program, and undo its sharding.
     block_size = math.inf
 
@@ -27,14 +28,19 @@ class Adapter(Backend):
         super().__init__(array)
         self.name = "jax"
         self.device = None  # constants follow the data
-        self._devices = array.devices() if self.is_readable(array) else None
-        self.on_cpu = any(device.platform == "cpu" for device in self._devices or ())
+        self.location = array.devices() if self.is_readable(array) else None
+        self.on_cpu = any(device.platform == "cpu" for device in self.location or ())
+        self.rows = _JaxRows(self)
 
-    def dtypes(self) -> Sequence[str]:
+    def _dtypes(self) -> Sequence[str]:
         return [jax.dtypes.canonicalize_dtype(wide).name for wide in (np.float64, np.int64)]
 
-    def location(self) -> Any:
-        return self._devices
+    def arange(self, start: int, stop: int) -> Array:
+        # JAX 0.8 writes a range that starts elsewhere than 0 into the program, value by value.
+        return super().arange(0, stop - start) + start
+
+    def to_host(self, array: Array) -> np.ndarray[Any, Any]:
+        return np.asarray(array)
 
     def seed(self, rng: object) -> Any:
         if isinstance(rng, jax.Array):
@@ -48,12 +54,7 @@ class Adapter(Backend):
         return np.int32(short_seed(seed))
 
     def random(self, seed: Any) -> Random:
-        key = _as_key(seed)
-        keys = (jax.random.fold_in(key, number) for number in count())
-        return Random(
-            lambda shape: jax.random.normal(next(keys), shape, self.real),
-            lambda shape: jax.random.uniform(next(keys), shape, self.real),
-        )
+        return _JaxRandom(self, _as_key(seed))
 
     def normal_cdf(self, z: Array) -> Array:
         return ndtr(z)
@@ -61,8 +62,12 @@ class Adapter(Backend):
     @contextmanager
     def context(self) -> Iterator[None]:
         # The core broadcasts and promotes as the standard allows, however strict the caller is.
-        promotion = jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard")
-        with promotion[0], promotion[1], super().context():
+        with (
+            jax.numpy_rank_promotion("allow"),
+            jax.numpy_dtype_promotion("standard"),
+            jax.default_matmul_precision("highest"),
+            super().context(),
+        ):
             yield
 
     def run(self, function: Callable[..., Fields], constants: Hashable, *arrays: Any) -> Fields:
@@ -78,35 +83,35 @@ class Adapter(Backend):
     def is_readable(self, array: Array) -> bool:
         return not isinstance(array, jax.core.Tracer)
 
-    def to_host(self, array: Array) -> np.ndarray[Any, Any]:
-        return np.asarray(array)
-
-    def size_class(self, size: int) -> int:
+    def rounded_size(self, size: int) -> int:
         return min(1 << 4 * math.ceil(size.bit_length() / 4), self.max_size)
 
-    def arange(self, start: int, stop: int) -> Array:
-        # JAX 0.8 writes a range that starts elsewhere than 0 into the program, value by value.
-        return super().arange(0, stop - start) + start
 
+class _JaxRandom(Random):
+    _draws = 0
+
+    def uniform(self, shape: tuple[int, ...]) -> Array:
+        return jax.random.uniform(self._next_key(), shape, self.backend.real)
+
+    def normal(self, shape: tuple[int, ...]) -> Array:
+        return jax.random.normal(self._next_key(), shape, self.backend.real)
+
+    def _next_key(self) -> Array:
+        key = jax.random.fold_in(self.generator, self._draws)
+        self._draws += 1
+        return key
+
+
+class _JaxRows(Rows):
     def count(self, flags: Array) -> Array:
-        return self.to_index(jax_select.count(flags))[..., None]
+        return self.backend.indexes(jax_keys.count(flags))[..., None]
 
     def sort(self, x: Array) -> Array:
-        return jax_select.sort(x)
-
-    def select(self, x: Array, ranks: Array, span: int) -> Array | None:
-        if not jax_select.pays(x, ranks, span):
-            return None
-        return jax.lax.platform_dependent(
-            x,
-            ranks,
-            cpu=partial(jax_select.select, span=span),
-            default=lambda x, ranks: self.at_ranks(self.sort(x), ranks),
-        )
+        return jax_keys.sort(x)
 
     def searchsorted(self, table: Array, values: Array, side: str) -> Array:
         search = jnp.vectorize(partial(jnp.searchsorted, side=side), signature="(n),(k)->(k)")
-        return self.to_index(search(table, values))
+        return self.backend.indexes(search(table, values))
 
 
 @partial(jax.jit, static_argnums=(0, 1))
@@ -114,7 +119,7 @@ def _compiled(function: Callable[..., Fields], constants: Hashable, *arrays: Any
     def program(*arrays: Any) -> Fields:
         # Selection works on bit patterns, so no path can offer a gradient.
         arrays = jax.lax.stop_gradient(arrays)
-        return function(Adapter(jnp.zeros(())), constants, *arrays)
+        return function(JaxBackend(jnp.zeros(())), constants, *arrays)
 
     # On a mesh with explicit axes JAX refuses to sort along a sharded one, unless it may reshard.
     for leaf in jax.tree.leaves(arrays):

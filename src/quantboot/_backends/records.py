@@ -9,8 +9,11 @@ _TRACERS = {"jax": "quantboot._backends.jax_trees"}
 
 
 class Record:
+    #: The attributes that hold arrays, and those that a compiled program is specialised on.
     _arrays: ClassVar[tuple[str, ...]] = ()
     _constants: ClassVar[tuple[str, ...]] = ()
+    #: Whether it was put together again, after which its axes may have moved, as under `vmap`.
+    _rebuilt = False
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         # Unpickling comes this way too. A library that the caller has not imported stays unloaded.

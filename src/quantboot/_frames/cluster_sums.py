@@ -13,7 +13,7 @@ from quantboot._frames.search import Search
 
 
 class ClusterSums(NamedTuple):
-    """The arguments of `KnownClusters`, with a row for each group."""
+    """A row for each group."""
 
     design_effect: NDArray[np.float64]
     clusters: list[int]

@@ -16,8 +16,7 @@ from quantboot._frames.pilot import Pilot
 from quantboot._frames.search import Search
 from quantboot._frames.source import Arm
 from quantboot._ranks.support import rank_window
-from quantboot._samples.clusters import KnownClusters
-from quantboot._samples.counts import Counts
+from quantboot._samples.base import ClusterSums, Sample
 
 
 class _Tally(NamedTuple):
@@ -66,11 +65,23 @@ class LazySource:
             [rank_window(size, q, effect) for q, effect in zip(self._q, row, strict=True)]
             for size, row in zip(search.sizes.tolist(), effects.tolist(), strict=True)
         ]
-        samples = [
-            Counts(self.columns.in_units(metric, values), counts)
-            for values, counts in search.counts(np.array(windows))
+        known: list[Any] = [None] * search.sizes.size
+        if sums:
+            known = [
+                ClusterSums(
+                    effect[:, None], np.ones(1), np.array(clusters), np.array(float(squares))
+                )
+                for effect, clusters, squares in zip(*sums, strict=True)
+            ]
+        return [
+            Sample(
+                self.columns.in_units(metric, x),
+                counts,
+                cluster_sums=own,
+                max_total=int(counts.sum()),
+            )
+            for (x, counts), own in zip(search.counts(np.array(windows)), known, strict=True)
         ]
-        return list(map(KnownClusters, samples, *sums)) if sums else samples
 
     def _tally(self, metric: str) -> _Tally:
         """Find the groups, and count the values of each below the pilot's pivots."""

@@ -8,12 +8,13 @@ import math
 from typing import NamedTuple
 
 from quantboot._backends import Backend
+from quantboot._select import kth_from_each_end
 from quantboot._settings import Settings
 from quantboot._types import Array
 
 
-class Summary(NamedTuple):
-    """Arrays of shape ``(*batch, Q, 1)``. The bound on an open side is not used."""
+class Interval(NamedTuple):
+    """Arrays of shape ``(*batch, Q, 1)``. A one-sided interval has both bounds at its level."""
 
     low: Array
     high: Array
@@ -21,30 +22,59 @@ class Summary(NamedTuple):
     standard_error: Array
 
 
-def summarise(backend: Backend, settings: Settings, effects: Array) -> Summary:
-    xp, count = backend.xp, effects.shape[-1]
-    # How deep zero would lie among the replicates, counted from the nearer bounded end.
-    depths = [backend.count(effects <= 0) + 1, backend.count(effects >= 0) + 1]
-    zero_depth = _nearest(backend, settings, depths)
-    pvalue = backend.to_real(zero_depth) * sum(settings.sides) / (count + 1)
-    depth = backend.indexes([math.floor((count + 1) * settings.tail)])
+def percentile_interval(backend: Backend, settings: Settings, replicates: Array) -> Interval:
+    xp, count = backend.xp, replicates.shape[-1]
+    # A depth counts replicates from the nearer end that has a bound. The outermost has depth 1.
+    tail = settings.tail
+    depth = (count + 1) * tail.numerator // tail.denominator
+    from_below, from_above = (
+        backend.rows.count(replicates <= 0),
+        backend.rows.count(replicates >= 0),
+    )
+    zero_depth = nearer_end(backend, settings, from_below, from_above) + 1
+    pvalue = backend.reals(zero_depth) * sum(settings.sides) / (count + 1)
 
     if settings.simultaneous:
-        ordered = backend.sort(effects)
-        band_depth, adjusted = _band(backend, settings, effects, ordered, zero_depth)
-        depth, pvalue = xp.minimum(depth, band_depth), xp.maximum(pvalue, adjusted)
-        inward = backend.clip(depth, 1)
-        low, high = backend.gather(ordered, inward - 1), backend.gather(ordered, count - inward)
+        low, high, adjusted = _band(backend, settings, replicates, depth, zero_depth)
+        pvalue = xp.maximum(pvalue, adjusted)
+    elif depth > 0:
+        low, high = kth_from_each_end(backend, replicates, depth)
     else:
-        inward = backend.clip(depth, 1)
-        ends = backend.order_statistics(effects, xp.stack([inward, count + 1 - inward]), 1)
-        low, high = ends[..., 0, :], ends[..., 1, :]
-    return Summary(
-        xp.where(depth > 0, low, -math.inf),
-        xp.where(depth > 0, high, math.inf),
-        _unrounded(backend, backend.clip(pvalue, most=1.0), float(settings.alpha)),
-        _standard_deviation(backend, effects),
-    )
+        high = xp.full_like(replicates[..., :1], math.inf)
+        low = -high
+    pvalue = _unrounded(backend, backend.clip(pvalue, most=1.0), float(settings.alpha))
+    return Interval(low, high, pvalue, _standard_deviation(backend, replicates))
+
+
+def nearer_end(backend: Backend, settings: Settings, from_below: Array, from_above: Array) -> Array:
+    """The lesser of two distances into a distribution, of those from an end that has a bound."""
+    if settings.alternative == "two-sided":
+        return backend.xp.minimum(from_below, from_above)
+    return from_below if settings.alternative == "greater" else from_above
+
+
+def _band(
+    backend: Backend, settings: Settings, replicates: Array, pointwise_depth: int, zero_depth: Array
+) -> tuple[Array, Array, Array]:
+    """The bounds of a band that holds whole replicates, and the p-values that go with it.
+
+    A replicate is as deep as its shallowest quantile. Ranks, unlike standard errors, treat a
+    skewed or tied quantile like any other.
+    """
+    xp, rows, count = backend.xp, backend.rows, replicates.shape[-1]
+    ordered = rows.sort(replicates)
+    from_below = rows.searchsorted(ordered, replicates, "right")
+    from_above = count - rows.searchsorted(ordered, replicates, "left")
+    depths = nearer_end(backend, settings, from_below, from_above)
+    depths = rows.sort(xp.min(depths, axis=-2, keepdims=True))
+
+    outside = min(math.floor((count + 1) * settings.alpha), count - 1)
+    depth = backend.clip(depths[..., outside : outside + 1] - 1, most=pointwise_depth)
+    inward = backend.clip(depth, 1)
+    low = xp.where(depth > 0, rows.gather(ordered, inward - 1), -math.inf)
+    high = xp.where(depth > 0, rows.gather(ordered, count - inward), math.inf)
+    as_shallow = rows.searchsorted(depths, zero_depth, "right")
+    return low, high, backend.reals(as_shallow) / (count + 1)
 
 
 def _unrounded(backend: Backend, pvalue: Array, alpha: float) -> Array:
@@ -54,34 +84,13 @@ def _unrounded(backend: Backend, pvalue: Array, alpha: float) -> Array:
     return xp.where(xp.abs(pvalue - alpha) <= rounding, alpha, pvalue)
 
 
-def _nearest(backend: Backend, settings: Settings, depths: list[Array]) -> Array:
-    bounded = [depth for depth, side in zip(depths, settings.sides, strict=True) if side]
-    return backend.xp.minimum(bounded[0], bounded[-1])
-
-
-def _band(
-    backend: Backend, settings: Settings, effects: Array, ordered: Array, zero_depth: Array
-) -> tuple[Array, Array]:
-    """The depth of a band that holds whole replicates, and the p-values that go with it.
-
-    A replicate is as deep as its shallowest quantile. Ranks, unlike standard errors, treat a
-    skewed or tied quantile like any other.
-    """
-    xp, count = backend.xp, effects.shape[-1]
-    from_below = backend.searchsorted(ordered, effects, "right")
-    from_above = count - backend.searchsorted(ordered, effects, "left")
-    depths = _nearest(backend, settings, [from_below, from_above])
-    depths = backend.sort(xp.min(depths, axis=-2, keepdims=True))
-    outside = min(math.floor((count + 1) * settings.alpha), count - 1)
-    as_shallow = backend.searchsorted(depths, zero_depth, "right")
-    return depths[..., outside : outside + 1] - 1, backend.to_real(as_shallow) / (count + 1)
-
-
-def _standard_deviation(backend: Backend, effects: Array) -> Array:
-    xp, count = backend.xp, effects.shape[-1]
+def _standard_deviation(backend: Backend, replicates: Array) -> Array:
+    xp, count = backend.xp, replicates.shape[-1]
+    if count == 1:
+        return xp.full_like(replicates, math.inf)
     # Measuring from a replicate makes equal ones give exactly zero.
-    offsets = effects - effects[..., :1]
+    offsets = replicates - replicates[..., :1]
     total = xp.sum(offsets, axis=-1, keepdims=True)
-    squares = backend.sum_of_squares(offsets) - total * (total / count)
-    deviation = xp.sqrt(backend.clip(squares, 0.0) / max(count - 1, 1))
-    return xp.where(xp.isnan(squares) | (count == 1), math.inf, deviation)
+    squares = backend.rows.sum_of_squares(offsets) - total * (total / count)
+    deviation = xp.sqrt(backend.clip(squares, 0.0) / (count - 1))
+    return xp.where(xp.isnan(squares), math.inf, deviation)

@@ -14,7 +14,8 @@ _LEAST_DIGITS = 5
 _UNITS = ("s", "ms", "us", "ns")
 
 
-def as_table(title: str, settings: Settings, columns: dict[str, Array]) -> str:
+def as_table(title: str, settings: Settings, columns: dict[str, Array], rebuilt: bool) -> str:
+    """A row for each quantile and column. `rebuilt` is as for `quantile_axis`."""
     kind = "simultaneous band" if settings.simultaneous else "interval"
     side = "" if all(settings.sides) else " one-sided"
     level = f"{settings.confidence_level * 100:.12g}%"
@@ -26,13 +27,13 @@ def as_table(title: str, settings: Settings, columns: dict[str, Array]) -> str:
     shape = arrays["estimate"].shape
     if any(array.shape != shape for array in arrays.values()):
         return f"{heading}: {columns}"
-    # A `vmap` puts its own axis first, and then a row's quantile is not known.
-    has_q_axis = not settings.scalar_q and shape[:1] == (len(settings.q),)
+    q_axis = quantile_axis(settings, shape, rebuilt)
     rows = [["q", "column", *arrays]]
     for number in range(min(math.prod(shape), _MAX_ROWS)):
         at = tuple(int(index) for index in np.unravel_index(number, shape))
-        q = f"{settings.q[at[0] if has_q_axis else 0]:.12g}"
-        labels = q if has_q_axis or settings.scalar_q else "?", ",".join(map(str, at[has_q_axis:]))
+        q = settings.q[0 if q_axis is None else at[q_axis]]
+        column = ",".join(str(index) for axis, index in enumerate(at) if axis != q_axis)
+        labels = "" if q_axis is None and len(settings.q) > 1 else f"{q:.15g}", column
         row = {name: array[at] for name, array in arrays.items()}
         rows.append([*labels, *_cells(row, settings.relative)])
     shown = [column for column in zip(*rows, strict=True) if any(column[1:])]
@@ -41,6 +42,17 @@ def as_table(title: str, settings: Settings, columns: dict[str, Array]) -> str:
     if math.prod(shape) > _MAX_ROWS:
         lines.append(f"... and {math.prod(shape) - _MAX_ROWS:,} more rows, of shape {shape}")
     return "\n".join(lines)
+
+
+def quantile_axis(settings: Settings, shape: tuple[int, ...], rebuilt: bool) -> int | None:
+    """The axis of a result along which q runs, or None if it has none or that cannot be told.
+
+    It is the first, unless JAX has `rebuilt` the result: `vmap` adds axes wherever it is told to.
+    """
+    fitting = [axis for axis, length in enumerate(shape) if length == len(settings.q)]
+    if settings.scalar_q or not fitting or (rebuilt and len(fitting) > 1):
+        return None
+    return fitting[0]
 
 
 def _cells(row: dict[str, Any], relative: bool) -> list[str]:

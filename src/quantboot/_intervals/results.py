@@ -11,6 +11,14 @@ from quantboot._settings import Settings
 from quantboot._types import Array
 
 
+class UnreliableIntervalWarning(UserWarning):
+    """Says why `reliable` is False, and what would help.
+
+    It is given wherever the reason is known without waiting for a device. On JAX and on
+    accelerators that leaves only what follows from the shapes, so read `reliable` there.
+    """
+
+
 class ConfidenceInterval(NamedTuple):
     low: Array
     high: Array
@@ -30,7 +38,9 @@ class QuantileResult(Record):
 
     def __repr__(self) -> str:
         columns = {"estimate": self.estimate, **self.confidence_interval._asdict()}
-        return as_table("Quantile", self._settings, columns | {"reliable": self.reliable})
+        return as_table(
+            "Quantile", self._settings, columns | {"reliable": self.reliable}, self._rebuilt
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -59,7 +69,7 @@ class DifferenceResult(Record):
         columns |= self.confidence_interval._asdict()
         columns |= {"pvalue": self.pvalue, "reliable": self.reliable}
         title = "Relative difference" if self._settings.relative else "Difference"
-        return as_table(f"{title} in quantiles", self._settings, columns)
+        return as_table(f"{title} in quantiles", self._settings, columns, self._rebuilt)
 
 
 @dataclass(frozen=True, eq=False)

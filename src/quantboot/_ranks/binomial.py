@@ -1,88 +1,111 @@
-"""The binomial law, and the Poisson law as its limit, at any size and in any precision.
+"""The binomial distribution, and the Poisson as its limit, at any size and in any precision.
 
-A law is described by offsets from an integer centre, so that floats only hold small numbers.
+A distribution is described by offsets from an integer centre, so that floats hold only small
+numbers.
 """
 
-from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 from quantboot._backends import Backend
-from quantboot._backends.generic import Chances
-from quantboot._ranks.levels import Levels
-from quantboot._ranks.support import reach, widest_variance
+from quantboot._backends.random import UniformDraws
+from quantboot._ranks.quantiles import Quantiles
+from quantboot._ranks.support import offset_limits, support_halfwidth
 from quantboot._types import Array
 
-# Above this variance the quantile function's expansion is right to about 1e-6 of a rank, and
+# Above this variance the expansion of the inverse CDF is right to about 1e-6 of a rank, and
 # stands in for a table that would keep growing.
 _MAX_TABLE_VARIANCE = 256.0**2
 
 
-@dataclass(frozen=True)
-class Binomial:
-    backend: Backend
-    centre: Array
+class Binomial(NamedTuple):
+    """Its arrays have shape ``(*batch, Q, 1)`` and lie on `planner`, which may be the host."""
+
+    planner: Backend
+    centre: Array  # the mean, rounded down
     fraction: Array  # the mean less the centre
-    q: Array | float
-    complement: Array | float
-    least: Array  # the smallest offset
-    most: Array | float  # the largest
+    q: Array
+    complement: Array
+    #: Offsets beyond these are moved in to them.
+    least: Array
+    most: Array
+    #: A bound on the variance that the host knows.
     max_variance: float
+    #: Whether the outcome 0 is ruled out, and the others share its probability.
+    positive: bool = False
 
     @classmethod
-    def of(cls, levels: Levels, n: Array, capacity: int, plus: int) -> Self:
-        """Bin(n + plus, q)."""
-        backend = levels.backend
-        centre, fraction = levels.times(n, plus)
-        least, most = -backend.to_real(centre), backend.to_real(n - centre) + plus
-        variance = widest_variance(capacity, levels.values)
-        return cls(backend, centre, fraction, levels.q, levels.complement, least, most, variance)
+    def of_rank(cls, quantiles: Quantiles, n: Array | int, max_n: int, plus: int) -> Self:
+        """Bin(n + plus, q), clipped to 1..n."""
+        centre, fraction = quantiles.times(n, plus)
+        least, most = offset_limits(quantiles, n, centre)
+        max_variance = (max_n + 1) * quantiles.max_variance
+        q, complement = quantiles.q, quantiles.complement
+        return cls(quantiles.backend, centre, fraction, q, complement, least, most, max_variance)
 
     @classmethod
-    def resample_size(cls, backend: Backend, n: Array, capacity: int) -> Self:
-        """Poisson(n), given that it is at least 1."""
-        size = backend.to_real(n)
-        return cls(backend, n, 0 * size, 0.0, 1.0, 1 - size, float("inf"), capacity)
+    def of_resample_size(cls, planner: Backend, n: Array | int, max_n: int, max_size: int) -> Self:
+        """Poisson(n), given that it is at least 1, and kept below `max_size`."""
+        centre = planner.indexes([[n]]) if isinstance(n, int) else n
+        zero = planner.reals([[0.0]])
+        least, most = 1 - centre, max_size - 1 - centre
+        return cls(planner, centre, zero, zero, zero + 1, least, most, max_n, positive=True)
 
-    def pmf(self, width: int) -> Array:
-        """The probabilities of the offsets ``-width..width``."""
-        backend, xp = self.backend, self.backend.xp
-        offsets = backend.to_real(backend.arange(-width, width + 1))
-        steps = offsets[:-1]
-        # Each probability over the one before it, less one.
-        growth = (self.fraction - steps - self.complement) / (
-            backend.clip(backend.to_real(self.centre) + steps + 1, 1.0) * self.complement
-        )
-        inside = (offsets >= self.least) & (offsets <= self.most)
-        logs = xp.where(inside[..., :-1], xp.log1p(backend.clip(growth, -1.0)), 0.0)
-        # Summing outward from the centre keeps rounding errors out in the tails.
-        above = xp.cumulative_sum(logs[..., width:], axis=-1, include_initial=True)
-        below = xp.cumulative_sum(xp.flip(logs[..., :width], axis=-1), axis=-1)
-        weights = xp.exp(xp.concat([-xp.flip(below, axis=-1), above], axis=-1))
-        weights = xp.where(inside, weights, 0.0)
-        return weights / xp.sum(weights, axis=-1, keepdims=True)
+    def table(self, halfwidth: int) -> tuple[Array, Array]:
+        """The outcomes at the offsets ``-halfwidth..halfwidth``, and their probabilities."""
+        outcomes, weights = self._weights(halfwidth)
+        return outcomes, weights / self.planner.xp.sum(weights, axis=-1, keepdims=True)
 
-    def invert(self, chances: Chances) -> Array:
-        """The first offsets at which the CDF exceeds these probabilities."""
-        backend, xp = self.backend, self.backend.xp
-        width = reach(min(self.max_variance, _MAX_TABLE_VARIANCE))
-        cdf = xp.cumulative_sum(self.pmf(width), axis=-1)
-        # Rounding must not leave the end of the table below a probability that it has to exceed.
-        probability = backend.clip(chances.probability, most=1 - float(xp.finfo(backend.real).eps))
-        offsets = backend.inverse_cdf(cdf / cdf[..., -1:], probability) - width
+    def _weights(self, halfwidth: int) -> tuple[Array, Array]:
+        """The same, with the probabilities in units of the centre's."""
+        planner, xp = self.planner, self.planner.xp
+        offsets = planner.arange(-halfwidth, halfwidth + 1)[None, :]
+        outcomes = self.centre + planner.clip(offsets, self.least, self.most)
+
+        # Each probability over the one before it. That is 0 past the greatest outcome and infinite
+        # up to the outcome 0, which makes the probabilities beyond those vanish.
+        steps = planner.reals(offsets[:, 1:])
+        divisor = planner.clip(planner.reals(self.centre) + steps, 0.0) * self.complement
+        ratios = planner.clip(1 + (self.fraction + self.q - steps) / divisor, 0.0)
+        # Multiplying outward from the centre keeps rounding errors out in the tails.
+        above = xp.cumulative_prod(ratios[..., halfwidth:], axis=-1)
+        below = xp.cumulative_prod(xp.flip(1 / ratios[..., :halfwidth], axis=-1), axis=-1)
+        at_centre = above[..., :1] ** 0
+        weights = xp.concat([xp.flip(below, axis=-1), at_centre, above], axis=-1)
+        if self.positive:
+            weights = xp.where(offsets >= self.least, weights, 0.0)
+        return outcomes, weights
+
+    def invert(self, backend: Backend, draws: UniformDraws) -> Array:
+        """The first outcomes at which the CDF exceeds the `draws`, which lie on `backend`."""
         if self.max_variance <= _MAX_TABLE_VARIANCE:
-            return offsets
-        variance = (backend.to_real(self.centre) + self.fraction) * self.complement
-        return xp.where(
-            variance > _MAX_TABLE_VARIANCE, self._expansion(chances.z(), variance), offsets
+            return self._invert_table(backend, draws)
+        variance = (self.planner.reals(self.centre) + self.fraction) * self.complement
+        expanded = self._invert_expansion(backend, draws, variance)
+        if self.planner.known_all_false(variance <= _MAX_TABLE_VARIANCE):
+            return expanded
+        is_small = backend.indexes(variance <= _MAX_TABLE_VARIANCE) == 1
+        return backend.xp.where(is_small, self._invert_table(backend, draws), expanded)
+
+    def _invert_table(self, backend: Backend, draws: UniformDraws) -> Array:
+        halfwidth = support_halfwidth(min(self.max_variance, _MAX_TABLE_VARIANCE))
+        outcomes, weights = self._weights(halfwidth)
+        totals = self.planner.xp.cumulative_sum(weights, axis=-1)
+        cdf = totals / totals[..., -1:]
+        return backend.rows.inverse_cdf(
+            backend.indexes(outcomes), backend.reals(cdf), draws.uniform
         )
 
-    def _expansion(self, z: Array, variance: Array) -> Array:
+    def _invert_expansion(self, backend: Backend, draws: UniformDraws, variance: Array) -> Array:
         """Cornish and Fisher's expansion to second order, with a continuity correction."""
-        xp = self.backend.xp
-        deviation = xp.sqrt(self.backend.clip(variance, 1.0))
+        deviation = self.planner.clip(variance, 1.0) ** 0.5
         spread = self.q * self.complement
-        constant = self.fraction + (1 + self.q) / 3
-        linear = deviation + (7 * spread - 1) / (36 * deviation)
-        square = (self.complement - self.q) / 6
-        cube = -(1 + 2 * spread) / (72 * deviation)
-        return self.backend.to_index(xp.floor(constant + z * (linear + z * (square + z * cube))))
+        constant = backend.reals(self.fraction + (1 + self.q) / 3)
+        linear = backend.reals(deviation + (7 * spread - 1) / (36 * deviation))
+        square = backend.reals((self.complement - self.q) / 6)
+        cube = backend.reals(-(1 + 2 * spread) / (72 * deviation))
+        z = draws.normal if draws.normal.ndim > 1 else draws.normal[None, :]
+        offsets = backend.indexes(
+            backend.xp.floor(constant + z * (linear + z * (square + z * cube)))
+        )
+        centre, least, most = map(backend.indexes, (self.centre, self.least, self.most))
+        return centre + backend.clip(offsets, least, most)

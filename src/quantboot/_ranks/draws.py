@@ -1,120 +1,141 @@
-"""Random ranks: those that bootstrap replicates would have had.
+"""Random ranks: those that the replicates of a bootstrap would have had.
 
-A sampler draws its randomness once and then maps sizes to ranks, so every column of a batch
-gets the ranks that it would get alone. Quantiles share randomness too, unless they are `joint`.
+The randomness is drawn first, and does not depend on n. So every column of a batch gets the ranks
+that it would get alone. Quantiles share it too, unless they are to be drawn jointly.
 """
 
-from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from quantboot._backends.generic import Chances, Random
+from quantboot._backends import Backend
+from quantboot._backends.gamma import GammaNoise
+from quantboot._backends.random import Random, UniformDraws
 from quantboot._ranks.binomial import Binomial
-from quantboot._ranks.gamma import GammaNoise
-from quantboot._ranks.levels import Levels
-from quantboot._ranks.support import confined
+from quantboot._ranks.quantiles import estimate_ranks, quantiles_for
+from quantboot._ranks.support import clip_ranks
+from quantboot._settings import Settings
 from quantboot._types import Array
 
-#: Maps a size and its capacity to ranks of shape ``(*batch, Q, B)``. The multinomial sampler
-#: gives ``2 * B``: the lower neighbours, then the upper ones.
-Sampler = Callable[[Array, int], Array]
+
+class Noise(NamedTuple):
+    """The randomness of one arm. Each method fills the fields that it needs."""
+
+    #: Decide the rank under `binomial`, and the size of the resample under `poisson`.
+    draws: UniformDraws | None = None
+    #: Uniforms that round q(S + 1) to an order in a resample of size S.
+    rounding: Array = None
+    #: The gaps between the order statistics of a resample.
+    spacings: GammaNoise | None = None
 
 
-def binomial(levels: Levels, random: Random, draws: int, joint: bool) -> Sampler:
-    """The paper's Algorithm 3."""
-    backend, xp = levels.backend, levels.backend.xp
-    if joint:
-        distinct, first, place = np.unique(levels.values, return_index=True, return_inverse=True)
-        levels = Levels(backend, tuple(distinct.tolist()))
-        z = _brownian_bridge(levels, random.normal((first.size, draws)))
-        chances = Chances(backend.normal_cdf(z), lambda: z)
-    else:
-        chances = backend.chances(random, draws)
-
-    def sample(n: Array, capacity: int) -> Array:
-        law = Binomial.of(levels, n, capacity, plus=1)
-        ranks = confined(levels, n, law.centre, law.invert(chances))
-        if joint:  # the coupling is only asymptotic, and could let close quantiles cross
-            ranks = xp.take(xp.sort(ranks, axis=-2), backend.indexes(place), axis=ranks.ndim - 2)
-        return ranks
-
-    return sample
+def draw_noise(random: Random, settings: Settings) -> Noise:
+    count = int(settings.n_resamples)
+    n_joint = len(settings.q) if settings.joint else 1
+    if settings.method == "multinomial":
+        return Noise(spacings=random.gamma_noise((2 * n_joint + 1, count)))
+    if settings.method == "poisson":
+        draws, rounding = random.uniform_draws(count), random.uniform((count,))
+        return Noise(draws, rounding, random.gamma_noise((n_joint + 1, count)))
+    if settings.joint:
+        return Noise(_brownian_bridge(random, settings.q, count))
+    return Noise(random.uniform_draws(count))
 
 
-def poisson(levels: Levels, random: Random, draws: int, joint: bool) -> Sampler:
-    """Theorem 1: the resample has a Poisson size, and Definition 1 rounds at random."""
-    backend = levels.backend
-    chances, rounding = backend.chances(random, draws), random.uniform((draws,))
-    noise = GammaNoise(backend, random, ((len(levels.values) if joint else 1) + 1, draws))
-
-    def sample(n: Array, capacity: int) -> Array:
-        excess = Binomial.resample_size(backend, n, capacity).invert(chances)
-        size = n + backend.clip(excess, 1 - n, backend.max_size - 1 - n)
-        whole, fraction = levels.times(size, plus=1)
-        order = backend.clip(whole + backend.to_index(rounding < fraction), 1, size)
-        return _ranks_in_resample(levels, n, size, order[..., None, :], noise, joint)
-
-    return sample
-
-
-def multinomial(levels: Levels, random: Random, draws: int, joint: bool) -> Sampler:
-    """The ordinary bootstrap of ``numpy.quantile``."""
-    noise = GammaNoise(
-        levels.backend, random, (2 * (len(levels.values) if joint else 1) + 1, draws)
-    )
-
-    def sample(n: Array, capacity: int) -> Array:
-        return _ranks_in_resample(levels, n, n, levels.neighbours(n)[0][..., None], noise, joint)
-
-    return sample
-
-
-SAMPLERS = {"binomial": binomial, "poisson": poisson, "multinomial": multinomial}
-
-
-def _brownian_bridge(levels: Levels, normals: Array) -> Array:
-    """Standard normals, correlated as the sample quantiles at these rising levels are."""
-    backend = levels.backend
-    odds = np.array([[q / (1 - q)] for q in levels.values])
-    steps = backend.reals(np.sqrt(np.diff(odds, axis=0, prepend=0))) * normals
-    return backend.xp.cumulative_sum(steps, axis=0) / backend.reals(np.sqrt(odds))
-
-
-def _ranks_in_resample(
-    levels: Levels, n: Array, size: Array, orders: Array, noise: GammaNoise, joint: bool
+def bootstrap_ranks(
+    backend: Backend, settings: Settings, noise: Noise, n: Array | int, max_n: int
 ) -> Array:
-    """The original ranks of a resample's order statistics, for ``orders`` of ``(..., Q, P, B)``.
+    """The rank of each replicate's quantile, with shape ``(*batch, Q, B)``.
 
-    A resample is ``size`` uniforms mapped through ``ceil(n * u)``. The k-th smallest uniform is
-    the sum of k exponential spacings over the sum of all ``size + 1``.
+    A `multinomial` replicate lies between two ranks. The B lower ones come first, then the B upper.
     """
-    backend, xp = levels.backend, levels.backend.xp
-    *batch, n_levels, n_orders, width = orders.shape
-    if joint:
-        together = xp.reshape(orders, (*batch, 1, n_levels * n_orders, width))
-        place = xp.argsort(xp.argsort(together, axis=-2), axis=-2)
-        before, total = _spacing_sums(levels, size, xp.sort(together, axis=-2), noise)
-        before = xp.take_along_axis(before, xp.broadcast_to(place, before.shape), axis=-2)
-        before = xp.reshape(before, (*batch, n_levels, n_orders, before.shape[-1]))
-    else:
-        before, total = _spacing_sums(levels, size, orders, noise)
+    if settings.method == "poisson":
+        return _poisson_ranks(backend, settings, noise, n, max_n)
+    if settings.method == "multinomial":
+        return _multinomial_ranks(backend, settings, noise, n)
+    assert noise.draws is not None
+    quantiles = quantiles_for(backend, settings.q, n)
+    ranks = Binomial.of_rank(quantiles, n, max_n, plus=1).invert(backend, noise.draws)
+    return _uncrossed(backend, settings.q, ranks) if settings.joint else ranks
 
-    whole, fraction = (part[..., None, :] for part in levels.times(size, plus=1))
-    lead = backend.to_real(orders - whole) - fraction + before - levels.q[..., None] * total
-    length = backend.to_real(size)[..., None, :] + 1 + total
-    shifts = lead * (backend.to_real(n)[..., None] / length)
-    shifts = xp.reshape(shifts, (*batch, n_levels, n_orders * shifts.shape[-1]))
-    centre, centre_fraction = levels.times(n)
-    return confined(levels, n, centre, backend.to_index(xp.ceil(shifts + centre_fraction)))
+
+def _brownian_bridge(random: Random, q: tuple[float, ...], count: int) -> UniformDraws:
+    """Draws of shape ``(Q, count)``, correlated as the sample quantiles at `q` are."""
+    backend, xp = random.backend, random.backend.xp
+    rising, place = np.unique(q, return_inverse=True)
+    odds = (rising / (1 - rising))[:, None]
+    step_sizes = backend.reals(np.sqrt(np.diff(odds, axis=0, prepend=0)))
+    walk = xp.cumulative_sum(step_sizes * random.normal((rising.size, count)), axis=0)
+    normals = walk / backend.reals(np.sqrt(odds))
+    return UniformDraws(backend, normal=xp.take(normals, backend.indexes(place), axis=0))
+
+
+def _uncrossed(backend: Backend, q: tuple[float, ...], ranks: Array) -> Array:
+    """The bridge is right only in large samples, and could let the ranks of close q cross."""
+    xp, axis = backend.xp, ranks.ndim - 2
+    _, first, place = np.unique(q, return_index=True, return_inverse=True)
+    rising = xp.sort(xp.take(ranks, backend.indexes(first), axis=axis), axis=axis)
+    return xp.take(rising, backend.indexes(place), axis=axis)
+
+
+def _poisson_ranks(
+    backend: Backend, settings: Settings, noise: Noise, n: Array | int, max_n: int
+) -> Array:
+    """Theorem 1: the resample has a Poisson size, and Definition 1 rounds its order at random."""
+    assert noise.draws is not None
+    planner = quantiles_for(backend, settings.q, n).backend
+    sizes = Binomial.of_resample_size(planner, n, max_n, backend.max_size)
+    size = sizes.invert(backend, noise.draws)
+    whole, fraction = quantiles_for(backend, settings.q, size).times(size, plus=1)
+    order = backend.clip(whole + backend.indexes(noise.rounding < fraction), 1, size)
+    return _ranks_of_orders(backend, settings, noise, n, size, order[..., None, :])
+
+
+def _multinomial_ranks(backend: Backend, settings: Settings, noise: Noise, n: Array | int) -> Array:
+    """The ordinary bootstrap of ``numpy.quantile``, which reads two orders of each resample."""
+    orders, _ = estimate_ranks(backend, settings.q, n)
+    size = backend.indexes([[n]]) if isinstance(n, int) else n
+    return _ranks_of_orders(backend, settings, noise, n, size, orders[..., None])
+
+
+def _ranks_of_orders(
+    backend: Backend, settings: Settings, noise: Noise, n: Array | int, size: Array, orders: Array
+) -> Array:
+    """The original ranks of a resample's order statistics, for `orders` of ``(..., Q, P, B)``.
+
+    A resample is `size` uniforms u, which pick the ranks ``ceil(n * u)``. The k-th smallest uniform
+    is the sum of k exponential spacings over the sum of all ``size + 1``.
+    """
+    xp, quantiles = backend.xp, quantiles_for(backend, settings.q, size)
+    n = backend.indexes([[n]]) if isinstance(n, int) else n
+    *batch, n_quantiles, n_orders, width = orders.shape
+    if settings.joint:
+        together = xp.reshape(orders, (*batch, 1, n_quantiles * n_orders, width))
+        place = xp.argsort(xp.argsort(together, axis=-2), axis=-2)
+        before, total = _spacing_sums(backend, noise, size, xp.sort(together, axis=-2))
+        before = xp.take_along_axis(before, xp.broadcast_to(place, before.shape), axis=-2)
+        before = xp.reshape(before, (*batch, n_quantiles, n_orders, before.shape[-1]))
+    else:
+        before, total = _spacing_sums(backend, noise, size, orders)
+
+    # Work with n * (u - q), which is small enough for float32.
+    whole, fraction = (part[..., None, :] for part in quantiles.times(size, plus=1))
+    lead = backend.reals(orders - whole) - fraction + before - quantiles.q[..., None] * total
+    length = backend.reals(size)[..., None, :] + 1 + total
+    shifts = lead * (backend.reals(n)[..., None] / length)
+    shifts = xp.reshape(shifts, (*batch, n_quantiles, n_orders * shifts.shape[-1]))
+    centre, centre_fraction = quantiles.times(n)
+    return clip_ranks(quantiles, n, centre, backend.indexes(xp.ceil(shifts + centre_fraction)))
 
 
 def _spacing_sums(
-    levels: Levels, size: Array, rising: Array, noise: GammaNoise
+    backend: Backend, noise: Noise, size: Array, rising: Array
 ) -> tuple[Array, Array]:
-    """The sum of the spacings up to each order, and of all of them, each less its mean."""
-    backend, xp = levels.backend, levels.backend.xp
+    """The sum of the spacings up to each `rising` order, and of all, each less its mean."""
+    assert noise.spacings is not None
+    xp = backend.xp
     beyond = size[..., None, :] - rising[..., -1:, :] + 1
     between = rising[..., 1:, :] - rising[..., :-1, :]
     gaps = xp.concat([rising[..., :1, :], between, beyond], axis=-2)
-    sums = xp.cumulative_sum(noise.deviations(backend.to_real(gaps)), axis=-2)
+    sums = xp.cumulative_sum(noise.spacings.deviations(backend.reals(gaps)), axis=-2)
     return sums[..., :-1, :], sums[..., -1:, :]

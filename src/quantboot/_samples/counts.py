@@ -1,19 +1,27 @@
 """Distinct values, and how often each occurs."""
 
+import math
+import warnings
+from dataclasses import replace
 from typing import Any
 
-from quantboot._backends import Backend, shared_backend
-from quantboot._samples.arrays import adopted
-from quantboot._samples.base import Access, Sample, Source, either, settled
+import numpy as np
+
+from quantboot._backends import Backend, backend_for, shared_backend
+from quantboot._samples.base import Container, Sample, as_size
 from quantboot._samples.conversion import units_of
-from quantboot._samples.memory import cleaned
+from quantboot._samples.dense import dense_sample
+from quantboot._select import Request, Selector
+from quantboot._select.sort import gather_by_quantile, search_by_quantile, to_sortable
 from quantboot._types import Array
 
 # Totals are checked in floating point, where they cannot wrap around but are rounded.
 _MARGIN = 0.999
+# Frequencies that rise so many times and never fall are more likely to be running totals.
+_RISES_OF_CUMULATIVE = 8
 
 
-class Counts(Source):
+class Counts(Container):
     """A sample given as values and their frequencies, as ``GROUP BY value`` returns it.
 
     The answer is exactly that for ``numpy.repeat(values, counts)``, at a cost that follows the
@@ -33,6 +41,11 @@ class Counts(Source):
         If a count is negative or fractional, or the total overflows the backend's integers.
         Counts that are traced under ``jit`` cannot be checked, and give NaN instead.
 
+    Warns
+    -----
+    UserWarning
+        If many counts rise with the values and never fall, as cumulative buckets do.
+
     Examples
     --------
     >>> import quantboot as qb
@@ -40,95 +53,144 @@ class Counts(Source):
     25.0
     """
 
-    _arrays = ("values", "counts", "_nulls")
+    _arrays = ("values", "counts")
     _constants = ("_total",)
+    #: A bound on the total count, from which tables of ranks take their width.
+    _total: int
     #: The physical unit of the values, which converting them drops.
     _units: str | None = None
-    _fault = "has counts that are negative or fractional, or whose total overflows"
 
     def __init__(self, values: Any, counts: Any) -> None:
-        self.values, self.counts = values, counts
-        backend, checked = self._checked("")
-        self._units, self.counts = units_of(values), checked.counts
-        if checked._nulls is None:  # or else only the container knows which values are null
-            self.values = checked.values
-        #: A bound on the total, from which tables take their size.
-        self._total = backend.max_size
-        with backend.context():
-            # Under jit, even what is computed from a constant cannot be read.
-            if backend.is_readable(self.counts[None, ...]):
-                self._total = backend.size_class(_checked_total(backend, self.counts))
+        backend = shared_backend(values=values, counts=counts)
+        self.values = _as_array(backend, values, "values")
+        self.counts = counts
+        self._units = units_of(values)
+        if _looks_cumulative(backend, self.values, self.counts):
+            warnings.warn(
+                "These counts rise with the values and never fall, as running totals do. Counts "
+                "takes how often each value occurs, so take the differences of cumulative counts.",
+                stacklevel=2,
+            )
 
-    def _checked(self, name: str) -> tuple[Backend, "Counts"]:
-        backend = shared_backend(values=self.values, counts=self.counts)
-        values, nulls = adopted(backend, self.values, "values")
-        counts, null_counts = adopted(backend, self.counts, "counts")
-        if null_counts is not None:
-            raise ValueError("counts must be whole numbers, but some are missing.")
-        if backend.unit(counts) is not None:
-            raise TypeError("counts must be whole numbers, not durations.")
-        return backend, self._with(values=values, counts=counts, _nulls=nulls)
-
-    def _capacity(self, length: float) -> float:
-        return self._total
-
-    def _open(self, access: Access) -> Sample:
-        return _Tabulated(access, self.values, self.counts, self._total, self._nulls)
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "counts":  # new counts have a new total
+            backend = backend_for(value)
+            value = _as_array(backend, value, "counts")
+            self._total = checked_total(backend, as_counts(backend, value))
+        super().__setattr__(name, value)
 
 
-class _Tabulated(Sample):
-    def __init__(
-        self, access: Access, values: Array, counts: Array, capacity: int, nulls: Array | None
-    ) -> None:
-        self._backend = backend = access.backend
-        xp = backend.xp
-        counts = _unmasked(backend, counts)
-        reals = backend.to_real(counts)
-        faulty = xp.any((reals < 0) | (reals != xp.floor(reals)), axis=-1, keepdims=True)
-        faulty = faulty | (xp.sum(reals, axis=-1, keepdims=True) > _MARGIN * backend.max_size)
-        self.faulty = faulty[..., None]
-        counts = xp.where(faulty, 0, backend.to_index(counts))
+def counts_sample(data: Counts) -> tuple[Backend, Sample]:
+    backend = shared_backend(values=data.values, counts=data.counts)
+    sample = dense_sample(backend, data.values, "values")
+    return backend, replace(sample, counts=as_counts(backend, data.counts), max_total=data._total)
 
-        values, masked, nan = cleaned(access, values, nan=nulls)
-        if nan is not None:
-            self.has_nan = xp.any(nan & (counts > 0), axis=-1)[..., None, None]
-        if (missing := either(masked, nan)) is not None:
-            counts = xp.where(missing, 0, counts)
+
+class CountsSelector(Selector):
+    """In the order of the values, the running total of the counts gives each value's last rank."""
+
+    def __init__(self, backend: Backend, sample: Sample, request: Request) -> None:
+        self._backend, xp = backend, backend.xp
+        counts, invalid = whole_counts(backend, sample)
+        self.invalid_input = invalid[..., None]
+
+        values = to_sortable(backend, sample.values, request.unit)
+        if sample.masked is not None:
+            counts = xp.where(sample.masked, 0, counts)
+        is_nan = xp.isnan(values) if sample.nulls is None else sample.nulls
+        if not backend.known_all_false(is_nan):
+            self.has_nan = xp.any(is_nan & (counts > 0), axis=-1)[..., None, None]
+            counts = xp.where(is_nan, 0, counts)
+            if backend.is_float(values):  # libraries disagree on where NaN sorts
+                values = xp.where(is_nan, math.inf, values)
+
         order = xp.argsort(values, axis=-1, stable=False)
-        self._values = backend.gather(values, order)
-        self._ends = xp.cumulative_sum(backend.gather(counts, order), axis=-1, dtype=backend.index)
-        self.size = settled(backend, self._ends[..., -1:])
-        self.capacity = int(xp.max(self._ends)) if backend.synchronous else capacity
+        self._values = backend.rows.gather(values, order)
+        counts = backend.rows.gather(counts, order)
+        self._last_ranks = xp.cumulative_sum(counts, axis=-1, dtype=backend.index)
+        self.size = as_size(backend, self._last_ranks[..., -1:])
+        self.max_n = int(xp.max(self._last_ranks)) if backend.synchronous else sample.max_total
 
-    def take(self, ranks: Array, span: int) -> Array:
-        backend, xp = self._backend, self._backend.xp
-        *batch, rows, width = ranks.shape
-        places = backend.searchsorted(self._ends, xp.reshape(ranks, (*batch, rows * width)), "left")
-        places = backend.clip(places + 1, most=self._ends.shape[-1])
-        return backend.at_ranks(self._values, xp.reshape(places, (*places.shape[:-1], rows, width)))
-
-
-def _unmasked(backend: Backend, counts: Array) -> Array:
-    counts, masked = backend.unmask(counts)
-    counts = backend.decode(counts)
-    return counts if masked is None else backend.xp.where(masked, 0, counts)
+    def values_at(self, ranks: Array, span: int) -> Array:
+        places = search_by_quantile(self._backend, self._last_ranks, ranks)
+        places = self._backend.clip(places, most=self._values.shape[-1] - 1)
+        return gather_by_quantile(self._backend, self._values, places)
 
 
-def _checked_total(backend: Backend, counts: Array) -> int:
-    """A bound on the total. This is the one place where counts are read from their device."""
+def as_counts(backend: Backend, data: Any) -> Array:
+    """The caller's counts as an array of numbers. A masked count is zero, and a null one NaN."""
+    counts = dense_sample(backend, data, "counts")
+    if getattr(counts.values.dtype, "kind", "") == "m":
+        raise TypeError("counts must be whole numbers, not durations.")
+    numbers = (
+        counts.values if counts.nulls is None else np.where(counts.nulls, np.nan, counts.values)
+    )
+    return numbers if counts.masked is None else np.where(counts.masked, 0, numbers)
+
+
+def whole_counts(backend: Backend, sample: Sample) -> tuple[Array, Array]:
+    """The counts as integers, and the columns in which they are not valid. Those get zeros."""
+    xp, counts = backend.xp, to_sortable(backend, sample.counts)
+    reals = backend.reals(counts)
+    invalid = xp.any((reals < 0) | (reals != xp.floor(reals)), axis=-1, keepdims=True)
+    # Counts that were changed in place may have outgrown the bound that tables are made for.
+    most = _MARGIN * backend.max_size
+    most = most if backend.synchronous else min(most, float(sample.max_total))
+    invalid = invalid | (xp.sum(reals, axis=-1, keepdims=True) > most)
+    return xp.where(invalid, 0, backend.indexes(counts)), invalid
+
+
+def checked_total(backend: Backend, counts: Array) -> int:
+    """A bound on the total. This reads the counts from their device, if they can be read."""
     xp = backend.xp
-    reals = backend.to_real(_unmasked(backend, counts))
-    if xp.any(reals < 0):
-        raise ValueError(f"counts must not be negative, but one is {float(xp.min(reals)):g}.")
-    if not xp.all(xp.isfinite(reals) & (reals == xp.floor(reals))):
-        raise ValueError(
-            "counts must be whole numbers, but some are fractional, infinite or missing. "
-            "They are frequencies, not weights."
-        )
-    total = float(xp.sum(reals))
+    with backend.context():
+        reals = backend.reals(to_sortable(backend, counts))
+        # Under jit, even what is computed from a constant cannot be read.
+        if not backend.is_readable(reals[None, ...]):
+            return backend.max_size
+        if xp.any(reals < 0):
+            raise ValueError(f"counts must not be negative, but one is {float(xp.min(reals)):g}.")
+        if not xp.all(xp.isfinite(reals) & (reals == xp.floor(reals))):
+            raise ValueError(
+                "counts must be whole numbers, but some are fractional, infinite or missing. "
+                "They are frequencies, not weights."
+            )
+        total = float(xp.sum(reals))
     if counts.ndim == 1 and total > _MARGIN * backend.max_size:
         raise ValueError(
             f"counts total {total:.4g}, which overflows {backend.name}'s "
             f"{xp.iinfo(backend.index).bits}-bit integers."
         )
-    return min(int(total / _MARGIN) + 1, backend.max_size)
+    return backend.rounded_size(min(int(total / _MARGIN) + 1, backend.max_size))
+
+
+def _as_array(backend: Backend, data: Any, name: str) -> Any:
+    """What the attribute holds: an array, unless only its own container can mark its nulls."""
+    sample = dense_sample(backend, data, name)
+    if sample.nulls is not None:
+        return data
+    return (
+        sample.values if sample.masked is None else np.ma.MaskedArray(sample.values, sample.masked)
+    )
+
+
+def _looks_cumulative(backend: Backend, values: Any, counts: Any) -> bool:
+    """Whether the counts never fall along an axis on which the values rise."""
+    xp = backend.xp
+    with backend.context():
+        values, counts = dense_sample(backend, values, "values").values, as_counts(backend, counts)
+        for axis, length in enumerate(counts.shape):
+            fits = values.shape in (counts.shape, (length,))
+            if not fits or length <= _RISES_OF_CUMULATIVE or 0 in counts.shape:
+                continue
+            x = values if values.ndim == 1 else xp.moveaxis(values, axis, -1)
+            x = to_sortable(backend, x, x.dtype)
+            c = to_sortable(backend, xp.moveaxis(counts, axis, -1))
+            never_fall = xp.all((x[..., 1:] > x[..., :-1]) & (c[..., 1:] >= c[..., :-1]))
+            often_rise = (
+                xp.max(backend.rows.count(c[..., 1:] > c[..., :-1])) >= _RISES_OF_CUMULATIVE
+            )
+            verdict = never_fall & often_rise
+            if backend.is_readable(verdict) and verdict:
+                return True
+    return False

@@ -1,0 +1,88 @@
+"""The algorithm. Start reading here.
+
+    n, q ──► ranks ──► order statistics ──► interval
+
+The quantile of a resample is one of the sample's own values, and its rank has a distribution that
+depends only on the size n and the quantile q. So a bootstrap needs no resamples: draw the ranks,
+and read the values there (Schultzberg and Ankargren 2022).
+
+Samples arrive checked, with their observations on the last axis, and `_api/call.py` wraps these
+functions in batching and compiling. Arrays here have shape ``(*batch, Q, K)``: Q quantiles, and K
+replicates, table entries or bounds. Nothing waits for a device, so all of it can be traced.
+"""
+
+from collections.abc import Sequence
+
+from quantboot._backends import Backend
+from quantboot._intervals.effects import on_common_scale, quantile_values
+from quantboot._intervals.exact import Distribution, exact_interval
+from quantboot._intervals.fields import difference_fields, quantile_fields, replicate_fields
+from quantboot._intervals.percentile import percentile_interval
+from quantboot._ranks.bounds import interval_ranks
+from quantboot._ranks.draws import Noise, bootstrap_ranks
+from quantboot._ranks.tables import rank_pmf
+from quantboot._samples.arms import Arm, order_statistics, prepare
+from quantboot._samples.base import Sample
+from quantboot._settings import Settings
+from quantboot._types import Fields
+
+
+def difference(
+    backend: Backend, settings: Settings, samples: Sequence[Sample | Arm], noise: Sequence[Noise]
+) -> Fields:
+    """The percentile interval for a difference in quantiles: the paper's Algorithm 3."""
+    # Find the size of each arm, and what it is worth if its values come in clusters.
+    control, treatment = arms = prepare(backend, settings, samples)
+
+    # Draw the rank that the quantile would have had in each of B resamples.
+    c_ranks = bootstrap_ranks(backend, settings, noise[0], control.n_effective, control.max_n)
+    t_ranks = bootstrap_ranks(backend, settings, noise[1], treatment.n_effective, treatment.max_n)
+
+    # Read the values at those ranks.
+    c_read = order_statistics(backend, settings, control, c_ranks)
+    t_read = order_statistics(backend, settings, treatment, t_ranks)
+
+    # Subtract them, and take percentiles of the B differences.
+    effect, c, t = on_common_scale(backend, settings, c_read, t_read)
+    replicates = effect(c.values, t.values)
+    interval = percentile_interval(backend, settings, replicates)
+    return difference_fields(settings, arms, effect, c, t, interval, replicates=replicates)
+
+
+def exact_difference(
+    backend: Backend, settings: Settings, samples: Sequence[Sample | Arm], noise: Sequence[Noise]
+) -> Fields:
+    """The same with ``n_resamples=math.inf``: every rank and its probability, in place of draws."""
+    control, treatment = arms = prepare(backend, settings, samples)
+
+    q, method = settings.q, settings.method
+    c_ranks, c_pmf = rank_pmf(backend, q, method, control.n_effective, control.max_n)
+    t_ranks, t_pmf = rank_pmf(backend, q, method, treatment.n_effective, treatment.max_n)
+
+    c_read = order_statistics(backend, settings, control, c_ranks)
+    t_read = order_statistics(backend, settings, treatment, t_ranks)
+
+    effect, c, t = on_common_scale(backend, settings, c_read, t_read)
+    distributions = Distribution(c.values, c_pmf), Distribution(t.values, t_pmf)
+    interval = exact_interval(settings, effect, *distributions)
+    return difference_fields(settings, arms, effect, c, t, interval, control_pmf=c_pmf)
+
+
+def one_sample(
+    backend: Backend, settings: Settings, samples: Sequence[Sample | Arm], noise: Sequence[Noise]
+) -> Fields:
+    """The interval for one sample's quantile, which lies between two of its order statistics."""
+    (arm,) = prepare(backend, settings, samples)
+    ranks = interval_ranks(backend, settings, arm.n_effective, arm.max_n)
+    read = order_statistics(backend, settings, arm, ranks)
+    return quantile_fields(backend, settings, arm, quantile_values(backend, settings, read))
+
+
+def one_sample_replicates(
+    backend: Backend, settings: Settings, samples: Sequence[Sample | Arm], noise: Sequence[Noise]
+) -> Fields:
+    """Replicates of one sample's quantiles, with no interval."""
+    (arm,) = prepare(backend, settings, samples)
+    ranks = bootstrap_ranks(backend, settings, noise[0], arm.n_effective, arm.max_n)
+    read = order_statistics(backend, settings, arm, ranks)
+    return replicate_fields(backend, settings, arm, quantile_values(backend, settings, read))

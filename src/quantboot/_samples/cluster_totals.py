@@ -1,0 +1,69 @@
+"""The pass over the data that counts, in each cluster, the values on either side of a quantile."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from quantboot._backends import HOST, Backend
+from quantboot._samples.base import Sample
+from quantboot._select.sort import to_sortable
+from quantboot._types import Array
+
+
+class ClusterTotals(NamedTuple):
+    """Counts with a slot for each cluster on the last axis. Unused slots hold zero.
+
+    Which slot a cluster has depends on the sample's ids alone. Missing values are not counted.
+    """
+
+    sizes: Array  # (*batch, 1, slots)
+    above: Array  # (*batch, Q, slots)
+    below: Array
+
+
+def cluster_totals(backend: Backend, sample: Sample, limits: Array, unit: Any) -> ClusterTotals:
+    """Count the values above ``limits[..., 0]`` and those below ``limits[..., 1]``."""
+    xp, x = backend.xp, to_sortable(backend, sample.values, unit)
+    present = x == x
+    if (left_out := sample.left_out()) is not None:
+        present = present & ~left_out
+    n_quantiles = limits.shape[-2]
+    flags = [present]
+    flags += [present & (x > limits[..., at, :1]) for at in range(n_quantiles)]
+    flags += [present & (x < limits[..., at, 1:]) for at in range(n_quantiles)]
+    if backend is HOST:
+        sizes, *sides = _by_bincount(sample.ids, flags)
+    else:
+        sizes, *sides = _by_sorting(backend, sample.ids, flags)
+    above, below = xp.stack(sides[:n_quantiles], axis=-2), xp.stack(sides[n_quantiles:], axis=-2)
+    return ClusterTotals(sizes[..., None, :], above, below)
+
+
+def _by_bincount(ids: Array, flags: Sequence[Array]) -> list[Array]:
+    """On the host, the ids are codes from zero up."""
+    slots = int(ids.max()) + 1
+    totals = []
+    for flag in flags:
+        flag, bins = HOST.rows.broadcast(flag, ids)
+        batch = flag.shape[:-1]
+        if (columns := math.prod(batch)) > 1:
+            bins = bins + slots * np.arange(columns).reshape(*batch, 1)
+        totals.append(np.bincount(bins.ravel(), flag.ravel(), slots * columns).reshape(*batch, -1))
+    return totals
+
+
+def _by_sorting(backend: Backend, ids: Array, flags: Sequence[Array]) -> list[Array]:
+    """The standard has no scatter. In the order of the ids, a cluster's slot is its last row."""
+    xp, rows = backend.xp, backend.rows
+    order = xp.argsort(ids, axis=-1, stable=False)
+    ids = rows.gather(ids, order)
+    starts = rows.searchsorted(ids, ids, "left")
+    is_last = rows.searchsorted(ids, ids, "right") == backend.arange(1, ids.shape[-1] + 1)
+    totals = []
+    for flag in flags:
+        ones = backend.indexes(rows.gather(flag, order))
+        running = xp.cumulative_sum(ones, axis=-1, dtype=backend.index, include_initial=True)
+        totals.append(xp.where(is_last, running[..., 1:] - rows.gather(running, starts), 0))
+    return totals

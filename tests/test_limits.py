@@ -1,0 +1,66 @@
+"""Calls at the edge of what fits get an answer in bounded memory, or a refusal that helps."""
+
+import math
+import re
+import signal
+import tracemalloc
+from itertools import count
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import quantboot as qb
+from quantboot._ranks import tables
+
+pytestmark = pytest.mark.usefixtures("quiet")
+X = np.random.default_rng(0).permutation(10**6) + 1.0  # each value is its own rank
+
+
+def test_one_sample_at_very_many_quantiles():
+    q = np.arange(1, 20_000) / 20_000
+    tracemalloc.start()
+    try:
+        low, high = qb.quantile_ci(X, q).confidence_interval
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 100e6  # all their tables at once would take 700 MB each
+    np.testing.assert_array_equal(low[::97], stats.binom.ppf(0.025, X.size, q[::97]))
+    np.testing.assert_array_equal(high[::97], stats.binom.isf(0.025, X.size, q[::97]) + 1)
+
+
+def test_a_difference_at_very_many_quantiles_is_told_to_split_them():
+    q = np.arange(1, 10**4) / 10**4
+    with pytest.raises(ValueError, match="split q over several calls") as refusal:
+        qb.quantile_diff_ci(X, X, q)
+    assert "inf" not in str(refusal.value)
+    with pytest.raises(ValueError, match="Split q over several calls") as refusal:
+        qb.quantile_diff_ci(X, X, q, n_resamples=math.inf)
+    assert re.search(r"up to [\d,]+ quantiles each", str(refusal.value))
+
+
+@pytest.mark.parametrize("options", [{}, {"keep_distribution": False}, {"n_resamples": math.inf}])
+@pytest.mark.parametrize("rows", [10**5, 10**6])
+def test_a_long_table_along_the_wrong_axis_is_refused(rows, options):
+    x = np.ones((rows, 2))
+    with pytest.raises(ValueError, match=r"columns of only 2 values.*Is `axis`"):
+        qb.quantile_diff_ci(x, x, axis=1, **options)
+
+
+@pytest.mark.parametrize("threads", ["1", "2"])
+def test_ctrl_c_stops_a_slow_batch_within_a_few_blocks(monkeypatch, threads):
+    x = np.where(np.arange(600)[:, None] < 100 + np.arange(500), 1.0, np.nan)
+    made, original = count(), tables.poisson_table
+
+    def poisson_table(quantiles, n, max_n):
+        numbers = [next(made) for _ in range(np.size(n))]
+        if 0 in numbers:
+            signal.raise_signal(signal.SIGINT)
+        return original(quantiles, n, max_n)
+
+    monkeypatch.setattr(tables, "poisson_table", poisson_table)
+    monkeypatch.setenv("QUANTBOOT_NUM_THREADS", threads)
+    with pytest.raises(KeyboardInterrupt):
+        qb.quantile_diff_ci(x, x, method="poisson", n_resamples=math.inf, nan_policy="omit")
+    assert next(made) < 300  # of 1,000 tables
