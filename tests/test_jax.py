@@ -284,3 +284,18 @@ def test_counts_that_outgrow_their_table_behind_its_back_are_not_read():
     result = jax.jit(qb.quantile_ci)(jax.tree.map(lambda leaf: leaf * 1000, sample))
     assert np.isnan(result.estimate)
     assert not result.reliable
+
+
+@pytest.mark.usefixtures("quiet")
+def test_groups_under_jit():
+    x, groups = normal(300), jnp.arange(300) % 3
+    expected = diff(qb.Grouped(x, groups), qb.Grouped(-x, groups), rng=KEY)
+
+    @jax.jit
+    def made_inside(control, groups):
+        return diff(control, qb.Grouped(-x, groups, 3), rng=KEY)
+
+    assert_close(made_inside(qb.Grouped(x, groups), groups), expected)
+    assert not made_inside(qb.Grouped(x, groups), groups + 1).reliable.any()
+    with pytest.raises(ValueError, match="pass n_groups"):
+        jax.jit(qb.Grouped)(x, groups)

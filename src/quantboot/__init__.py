@@ -9,11 +9,13 @@ from quantboot._api.plot import plot
 from quantboot._intervals.results import UnreliableIntervalWarning
 from quantboot._samples.clusters import Clustered
 from quantboot._samples.counts import Counts
+from quantboot._samples.grouped import Grouped
 from quantboot._samples.sorted import Sorted
 
 __all__ = [
     "Clustered",
     "Counts",
+    "Grouped",
     "Sorted",
     "UnreliableIntervalWarning",
     "bootstrap_quantiles",

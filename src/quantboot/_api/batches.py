@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 
@@ -32,24 +32,33 @@ def in_blocks(
     """The fields of ``algorithm``, each with the full shape ``(*batch, Q, K)``."""
     if backend is HOST:
         _keep_freed_memory()
-    wide = [each for each in samples if isinstance(each, Sample) and len(each.shape) > 1]
-    batch = np.broadcast_shapes(*(sample.shape[:-1] for sample in wide)) if wide else ()
-    wide = [sample for sample in wide if math.prod(sample.shape[:-1]) > 1]
-    size = math.prod(batch) * _column_cost(settings, wide) if wide else 0
-    if size <= backend.block_size or any(sample.is_chunked for sample in wide):
+    # Groups are sorted together, so they are prepared before they can be taken apart.
+    samples = [
+        prepare(backend, settings, [each])[0]
+        if isinstance(each, Sample) and each.n_groups
+        else each
+        for each in samples
+    ]
+    batches = [_batch_shape(each) for each in samples]
+    batch = np.broadcast_shapes(*batches) if any(batches) else ()
+    wide = [each for each, own in zip(samples, batches, strict=True) if math.prod(own) > 1]
+    size = math.prod(batch) * max((_column_cost(settings, each) for each in wide), default=0)
+    if size <= backend.block_size or any(isinstance(x, Sample) and x.is_chunked for x in wide):
         fields = algorithm(backend, settings, samples, noise)
         rows = (*batch, len(settings.q))
         return {name: _broadcast(backend, array, rows) for name, array in fields.items()}
 
     # A single column that serves the whole batch is prepared only once.
-    samples = [each if each in wide else prepare(backend, settings, [each])[0] for each in samples]
+    samples = [
+        each if math.prod(own) > 1 else prepare(backend, settings, [each])[0]
+        for each, own in zip(samples, batches, strict=True)
+    ]
     axis = int(np.argmax(batch))
     step = max(1, int(backend.block_size * batch[axis] // size))
     parts = [slice(at, min(at + step, batch[axis])) for at in range(0, batch[axis], step)]
 
     def work(part: slice) -> Fields:
-        cut = partial(_cut, axis=axis - len(batch) - 1, part=part)
-        block = [each.map(cut) if isinstance(each, Sample) else each for each in samples]
+        block = [_block(each, axis - len(batch), part) for each in samples]
         # A block of a batch with several axes may still be too large.
         fields = in_blocks(algorithm, backend, settings, block, noise)
         rows = (*batch[:axis], part.stop - part.start, *batch[axis + 1 :], len(settings.q))
@@ -61,25 +70,38 @@ def in_blocks(
     return {name: backend.xp.concat([each[name] for each in done], axis=axis) for name in done[0]}
 
 
-def _column_cost(settings: Settings, samples: Sequence[Sample]) -> int:
+def _batch_shape(each: Sample | Arm) -> tuple[int, ...]:
+    if isinstance(each, Sample):
+        return each.shape[:-1]
+    return (each.n_groups,) if each.n_groups else ()
+
+
+def _column_cost(settings: Settings, each: Sample | Arm) -> int:
     """Roughly, the most values that the work on one column holds at a time."""
-    length = max(sample.shape[-1] for sample in samples)
-    if math.isnan(length):  # Dask's unknown chunks
+    if isinstance(each, Arm):
+        length, max_n = 0, each.max_n
+    elif each.is_chunked:  # whose length may be unknown, and which is not cut anyway
         return 0
+    else:
+        length, max_n = each.shape[-1], each.max_total or each.shape[-1]
     ranks = settings.n_resamples
     if not 0 < ranks < math.inf:
-        max_n = max(length, *(sample.max_total for sample in samples))
-        ranks = window_width(settings.q, max_n) + _POISSON_TABLE_COST * (
-            settings.method == "poisson"
-        )
+        ranks = window_width(settings.q, max_n)
+        ranks += _POISSON_TABLE_COST * (settings.method == "poisson")
     return max(length, len(settings.q) * int(ranks))
 
 
-def _cut(array: Array, axis: int, part: slice) -> Array:
-    """A part of the array along `axis`, counted from the end, unless it broadcasts along that."""
-    if array.ndim < -axis or array.shape[axis] == 1:
-        return array
-    return array[(..., part, *[slice(None)] * (-axis - 1))]
+def _block(each: Sample | Arm, axis: int, part: slice) -> Sample | Arm:
+    """A part along a batch axis, counted from the last. What broadcasts along it stays whole."""
+    if isinstance(each, Arm):
+        return each.take_groups(part) if axis == -1 and each.n_groups > 1 else each
+
+    def cut(array: Array) -> Array:
+        if array.ndim <= -axis or array.shape[axis - 1] == 1:
+            return array
+        return array[(..., part, *[slice(None)] * -axis)]
+
+    return each.map(cut)
 
 
 def _broadcast(backend: Backend, array: Array, rows: tuple[int, ...]) -> Array:

@@ -85,6 +85,8 @@ def _layout(
         listed = " and ".join(f"{part} of shape {each}" for part, each in list(shapes.items())[:2])
         other_way = "" if axis is None else ", or one must be 1-D and lie along the axis"
         raise ValueError(f"{name} has {listed}. The shapes must be equal{other_way}.")
+    if sample.n_groups:
+        return 0, (sample.n_groups,), shape[0]
     if axis is None:
         return None, (), math.prod(shape)
     batch = shape[:axis] + shape[axis + 1 :]
@@ -115,7 +117,8 @@ def _count_columns(batches: dict[str, tuple[int, ...]]) -> int:
     except ValueError:
         listed = " and ".join(f"{name} has {shape}" for name, shape in batches.items())
         raise ValueError(
-            f"The axes other than `axis` must broadcast, but {listed}. Is `axis` the right one?"
+            f"The axes other than `axis` must broadcast, but {listed}. Is `axis` the right one? "
+            "Grouped arms need the same n_groups."
         ) from None
 
 

@@ -11,6 +11,7 @@ from quantboot._ranks.support import rescale_ranks, window_width
 from quantboot._samples.base import ClusterSums, Sample
 from quantboot._samples.counts import CountsSelector
 from quantboot._samples.design_effect import cluster_sums, effective_size
+from quantboot._samples.grouped import GroupedSelector
 from quantboot._samples.sorted import SortedSelector, can_skip_sorting
 from quantboot._select import Request, Selector, first_pass
 from quantboot._settings import Settings
@@ -28,6 +29,26 @@ class Arm(NamedTuple):
     #: A bound on `n` that the host knows.
     max_n: int
     cluster_sums: ClusterSums | None
+
+    @property
+    def n_groups(self) -> int:
+        """The length of its batch axis if it is grouped, and otherwise 0."""
+        return self.n.shape[0] if isinstance(self.selector, GroupedSelector) else 0  # type: ignore[union-attr]
+
+    def take_groups(self, groups: slice | Array) -> "Arm":
+        """Some groups of a grouped arm, given as a slice or as integers, which may repeat."""
+        assert isinstance(self.selector, GroupedSelector)
+        selector, sums = self.selector.take(groups), self.cluster_sums
+        if sums is not None:
+            sums = ClusterSums(*(None if x is None else x[groups, ...] for x in sums))
+        n, n_effective = (size[groups, ...] for size in (self.n, self.n_effective))  # type: ignore[index]
+        return self._replace(
+            selector=selector,
+            n=n,
+            n_effective=n_effective,
+            max_n=max(selector.max_n, 1),
+            cluster_sums=sums,
+        )
 
 
 class OrderStatistics(NamedTuple):
@@ -69,7 +90,9 @@ def _selectors(backend: Backend, request: Request, samples: Sequence[Sample]) ->
     selectors: dict[int, Selector] = {}
     unsorted: dict[int, Array] = {}
     for at, sample in enumerate(samples):
-        if sample.counts is not None:
+        if sample.groups is not None:
+            selectors[at] = GroupedSelector(backend, sample, request)
+        elif sample.counts is not None:
             selectors[at] = CountsSelector(backend, sample, request)
         elif can_skip_sorting(backend, sample, request):
             selectors[at] = SortedSelector(backend, sample.values, request)

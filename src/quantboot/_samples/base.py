@@ -31,15 +31,17 @@ class Sample(Record):
     Each array has the sample's `shape`, or is 1-D and serves every column of the batch.
     """
 
-    _observed = ("values", "counts", "ids", "masked", "nulls", "masked_ids", "null_ids")
+    _observed = ("values", "counts", "ids", "groups", "masked", "nulls", "masked_ids", "null_ids")
     _arrays = (*_observed, "cluster_sums")
-    _constants = ("is_sorted", "max_total")
+    _constants = ("is_sorted", "max_total", "n_groups")
 
     values: Array
     #: How often each value occurs, if not once.
     counts: Array = None
     #: The cluster of each value, as an integer code.
     ids: Array = None
+    #: The group of each value, as an integer code. The groups are then the batch.
+    groups: Array = None
     #: Which values are left out whatever the `nan_policy`, and which count as NaN. NumPy only.
     masked: Array = None
     nulls: Array = None
@@ -51,6 +53,7 @@ class Sample(Record):
     is_sorted: bool = False
     #: A bound on the total of `counts`.
     max_total: int = 0
+    n_groups: int = 0
 
     @cached_property
     def arrays(self) -> dict[str, Array]:
@@ -74,6 +77,8 @@ class Sample(Record):
     @property
     def promise(self) -> str:
         """What it means for this sample if its selector finds `invalid_input`."""
+        if self.groups is not None:
+            return "is Grouped, but has a code that is out of range"
         if self.counts is not None:
             return "has counts that are negative or fractional, or whose total overflows"
         return (

@@ -9,6 +9,7 @@ from quantboot._samples.clusters import Clustered
 from quantboot._samples.counts import Counts, counts_sample
 from quantboot._samples.dask import as_dask_array, is_dask
 from quantboot._samples.dense import dense_sample, split_mask
+from quantboot._samples.grouped import Grouped, grouped_sample
 from quantboot._samples.sorted import Sorted
 
 
@@ -18,6 +19,8 @@ def as_sample(data: object, name: str) -> tuple[Backend, Sample]:
         return HOST, data
     if isinstance(data, Counts):
         return counts_sample(data)
+    if isinstance(data, Grouped):
+        return grouped_sample(data)
     if isinstance(data, Clustered):
         return _clustered_sample(data, name)
     values = data.values if isinstance(data, Sorted) else data

@@ -1,0 +1,192 @@
+"""A batch of samples of unequal length, held as one array with a group code for each value."""
+
+import math
+from copy import copy
+from dataclasses import replace
+from numbers import Integral
+from typing import Any, Self
+
+from quantboot._backends import Backend, shared_backend
+from quantboot._samples.base import Container, Sample
+from quantboot._samples.dask import is_dask
+from quantboot._samples.dense import dense_sample
+from quantboot._select import Request, Selector
+from quantboot._select.sort import to_sortable
+from quantboot._types import Array
+
+_MAX_IMPLIED_GROUPS = 10**6
+
+
+class Grouped(Container):
+    """A batch of samples of unequal length, given as values and the group that each belongs to.
+
+    A result has a batch axis with an entry for each group, and each entry is what that group would
+    give alone. Memory is O(N), however uneven the groups are. An empty group gives NaN.
+
+    Parameters
+    ----------
+    values : 1-D array_like
+        The observations of all groups.
+    groups : 1-D array_like of int
+        The group of each, as a code from 0 to ``n_groups - 1``, in any order.
+    n_groups : int, optional
+        By default, one more than the greatest code. It is needed under ``jit``, and on a GPU it
+        saves a wait for the device.
+
+    Raises
+    ------
+    ValueError
+        If a code is out of range. Where the codes are not read, under ``jit`` or on a GPU with
+        `n_groups` given, every group gives NaN instead.
+
+    Examples
+    --------
+    >>> import numpy as np, quantboot as qb
+    >>> x = np.arange(100)
+    >>> print(qb.quantile_ci(qb.Grouped(x, np.where(x < 21, 0, 1))).estimate)
+    [10. 60.]
+    """
+
+    _arrays = ("values", "groups")
+    _constants = ("n_groups",)
+
+    def __init__(self, values: Any, groups: Any, n_groups: int | None = None) -> None:
+        self.values, self.groups = values, groups
+        if n_groups is not None:
+            if isinstance(n_groups, bool) or not isinstance(n_groups, Integral):
+                raise TypeError(f"n_groups must be an int, not {n_groups!r}.")
+            if n_groups < 1:
+                raise ValueError(f"n_groups must be at least 1, not {n_groups}.")
+        backend, sample = _checked_arrays(values, groups)
+        self.n_groups = _count_groups(backend, sample.groups, n_groups)
+
+
+def grouped_sample(data: Grouped) -> tuple[Backend, Sample]:
+    backend, sample = _checked_arrays(data.values, data.groups)
+    return backend, replace(sample, n_groups=data.n_groups)
+
+
+class GroupedSelector(Selector):
+    """All values in one array, sorted by group and then by value. Each group is a stretch of it.
+
+    The sample may have `counts`, which must be valid, as those of `compare` are.
+    """
+
+    def __init__(self, backend: Backend, sample: Sample, request: Request) -> None:
+        self._backend, xp, rows = backend, backend.xp, backend.rows
+        values, groups = to_sortable(backend, sample.values, request.unit), sample.groups
+        n_groups = sample.n_groups
+        is_outside = xp.any((groups < 0) | (groups >= n_groups))
+        self.invalid_input = xp.broadcast_to(is_outside, (n_groups, 1, 1))
+
+        # Each group gets two stretches: one for its values, and after it one for its NaN.
+        is_nan = xp.isnan(values) if sample.nulls is None else sample.nulls
+        keys = 2 * backend.clip(groups, -1, n_groups) + backend.indexes(is_nan)
+        if sample.masked is not None:
+            keys = xp.where(sample.masked, -1, keys)
+        if backend.is_float(values):  # libraries disagree on where NaN sorts
+            values = xp.where(is_nan, math.inf, values)
+        order = xp.argsort(values, stable=False)
+        order = rows.gather(order, xp.argsort(rows.gather(keys, order), stable=True))
+        self._values = rows.gather(values, order)
+        ends = rows.searchsorted(
+            rows.gather(keys, order), backend.arange(0, 2 * n_groups + 1), "left"
+        )
+
+        #: With counts, how many observations come before each place in the array.
+        self._totals = None
+        if sample.counts is not None:
+            counts = backend.indexes(rows.gather(sample.counts, order))
+            self._totals = xp.cumulative_sum(counts, include_initial=True)
+        self._start, self._stop = ends[:-1:2, None, None], ends[1::2, None, None]
+        self.has_nan = self._before(ends[2::2, None, None]) > self._before(self._stop)
+        self.max_n = sample.max_total or values.shape[0]
+        self._find_sizes()
+
+    def take(self, groups: slice | Array) -> Self:
+        """A selector for some of the groups, given as a slice or as integers. It copies no data."""
+        part = copy(self)
+        for name in ("_start", "_stop", "has_nan", "invalid_input"):
+            setattr(part, name, getattr(self, name)[groups, ...])
+        part._find_sizes()
+        return part
+
+    def values_at(self, ranks: Array, span: int) -> Array:
+        places = self._before(self._start) + ranks - 1
+        if self._totals is not None:
+            places = self._backend.rows.searchsorted(self._totals, places, "right") - 1
+        return self._read(self._values, places)
+
+    def count_below(self, edges: Array) -> Array:
+        # A binary search in all stretches at once.
+        backend, xp = self._backend, self._backend.xp
+        found = self._start + xp.zeros_like(edges, dtype=backend.index)
+        for bit in reversed(range(self._longest.bit_length())):
+            further = found + backend.clip(self._stop - found, most=1 << bit)
+            is_below = backend.reals(self._read(self._values, further - 1)) < edges
+            found = xp.where(is_below, further, found)
+        return self._before(found) - self._before(self._start)
+
+    def _find_sizes(self) -> None:
+        self.size = self._before(self._stop) - self._before(self._start)
+        #: A bound on the length of a stretch.
+        self._longest = self._values.shape[0]
+        if self._backend.synchronous:
+            self.max_n = int(self._backend.xp.max(self.size))
+            self._longest = int(self._backend.xp.max(self._stop - self._start))
+
+    def _before(self, places: Array) -> Array:
+        """How many observations of all groups come before these places."""
+        return places if self._totals is None else self._read(self._totals, places)
+
+    def _read(self, table: Array, places: Array) -> Array:
+        backend = self._backend
+        flat = backend.xp.reshape(backend.clip(places, 0, table.shape[0] - 1), (-1,))
+        return backend.xp.reshape(backend.rows.gather(table, flat), places.shape)
+
+
+def _checked_arrays(values: Any, groups: Any) -> tuple[Backend, Sample]:
+    if is_dask(values) or is_dask(groups):
+        raise TypeError(
+            "Grouped needs arrays in memory, not Dask arrays. For grouped data that does not fit, "
+            "use compare() or summarize() on DuckDB, Polars or Spark."
+        )
+    backend = shared_backend(values=values, groups=groups)
+    sample, codes = dense_sample(backend, values, "values"), dense_sample(backend, groups, "groups")
+    if len(sample.shape) != 1 or sample.shape != codes.shape or sample.shape == (0,):
+        raise ValueError(
+            "values and groups must be 1-D, of one length and not empty, but their shapes are "
+            f"{sample.shape} and {codes.shape}."
+        )
+    if codes.left_out() is not None or not backend.xp.isdtype(
+        codes.values.dtype, ("bool", "integral")
+    ):
+        raise TypeError(
+            f"groups must be integer codes with none missing, not {codes.values.dtype}. For other "
+            "labels, take the codes from numpy.unique(labels, return_inverse=True)."
+        )
+    with backend.context():
+        return backend, replace(sample, groups=backend.indexes(codes.values))
+
+
+def _count_groups(backend: Backend, codes: Array, n_groups: int | None) -> int:
+    """Check the codes against `n_groups`, or find it, unless that would wait for an accelerator."""
+    if n_groups is not None and not backend.on_cpu:
+        return int(n_groups)
+    with backend.context():
+        least, greatest = backend.xp.min(codes), backend.xp.max(codes)
+    if not backend.is_readable(greatest):
+        if n_groups is None:
+            raise ValueError("Under jit or vmap the codes cannot be read, so pass n_groups.")
+        return int(n_groups)
+    count = int(greatest) + 1 if n_groups is None else int(n_groups)
+    for code in (int(least), int(greatest)):
+        if not 0 <= code < count:
+            allowed = "from 0 up" if n_groups is None else f"from 0 to {count - 1}"
+            raise ValueError(f"groups must be codes {allowed}, but one is {code}.")
+    if n_groups is None and count > max(_MAX_IMPLIED_GROUPS, codes.shape[0]):
+        raise ValueError(
+            f"The greatest code implies {count:,} groups for {codes.shape[0]:,} values. If these "
+            "are ids, take the codes from numpy.unique(ids, return_inverse=True)."
+        )
+    return count
