@@ -14,7 +14,7 @@ replicates, table entries or bounds. Nothing waits for a device, so all of it ca
 from collections.abc import Sequence
 
 from quantboot._backends import Backend
-from quantboot._intervals.effects import on_common_scale, quantile_values
+from quantboot._intervals.effects import in_common_dtype, quantile_values
 from quantboot._intervals.exact import Distribution, exact_interval
 from quantboot._intervals.fields import difference_fields, quantile_fields, replicate_fields
 from quantboot._intervals.percentile import percentile_interval
@@ -31,7 +31,7 @@ def difference(
     backend: Backend, settings: Settings, samples: Sequence[Sample | Arm], noise: Sequence[Noise]
 ) -> Fields:
     """The percentile interval for a difference in quantiles: the paper's Algorithm 3."""
-    # Find the size of each arm, and what it is worth if its values come in clusters.
+    # Count each arm, order it as far as needed, and find what it is worth if it has clusters.
     control, treatment = arms = prepare(backend, settings, samples)
 
     # Draw the rank that the quantile would have had in each of B resamples.
@@ -43,8 +43,8 @@ def difference(
     t_read = order_statistics(backend, settings, treatment, t_ranks)
 
     # Subtract them, and take percentiles of the B differences.
-    effect, c, t = on_common_scale(backend, settings, c_read, t_read)
-    replicates = effect(c.values, t.values)
+    effect, c, t = in_common_dtype(backend, settings, c_read, t_read)
+    replicates = effect(c.at_ranks, t.at_ranks)
     interval = percentile_interval(backend, settings, replicates)
     return difference_fields(settings, arms, effect, c, t, interval, replicates=replicates)
 
@@ -62,8 +62,8 @@ def exact_difference(
     c_read = order_statistics(backend, settings, control, c_ranks)
     t_read = order_statistics(backend, settings, treatment, t_ranks)
 
-    effect, c, t = on_common_scale(backend, settings, c_read, t_read)
-    distributions = Distribution(c.values, c_pmf), Distribution(t.values, t_pmf)
+    effect, c, t = in_common_dtype(backend, settings, c_read, t_read)
+    distributions = Distribution(c.at_ranks, c_pmf), Distribution(t.at_ranks, t_pmf)
     interval = exact_interval(settings, effect, *distributions)
     return difference_fields(settings, arms, effect, c, t, interval, control_pmf=c_pmf)
 

@@ -42,8 +42,8 @@ def in_blocks(
     batches = [_batch_shape(each) for each in samples]
     batch = np.broadcast_shapes(*batches) if any(batches) else ()
     wide = [each for each, own in zip(samples, batches, strict=True) if math.prod(own) > 1]
-    size = math.prod(batch) * max((_column_cost(settings, each) for each in wide), default=0)
-    if size <= backend.block_size or any(isinstance(x, Sample) and x.is_chunked for x in wide):
+    cost = math.prod(batch) * max((_column_cost(settings, each) for each in wide), default=0)
+    if cost <= backend.block_size or any(isinstance(x, Sample) and x.is_chunked for x in wide):
         fields = algorithm(backend, settings, samples, noise)
         rows = (*batch, len(settings.q))
         return {name: _broadcast(backend, array, rows) for name, array in fields.items()}
@@ -54,7 +54,7 @@ def in_blocks(
         for each, own in zip(samples, batches, strict=True)
     ]
     axis = int(np.argmax(batch))
-    step = max(1, int(backend.block_size * batch[axis] // size))
+    step = max(1, int(backend.block_size * batch[axis] // cost))
     parts = [slice(at, min(at + step, batch[axis])) for at in range(0, batch[axis], step)]
 
     def work(part: slice) -> Fields:

@@ -49,9 +49,9 @@ def run(
     inputs = check_inputs(data, axis, settings)
     backend, settings = inputs.backend, inputs.settings
     with backend.context():
-        seed = backend.seed(rng) if 0 < settings.n_resamples < math.inf else None
+        rng_state = backend.seed(rng) if 0 < settings.n_resamples < math.inf else None
         constants = _Constants(algorithm, settings, inputs.axes)
-        fields = dict(backend.run(_on_device, constants, seed, *inputs.samples.values()))
+        fields = dict(backend.run(_on_device, constants, rng_state, *inputs.samples.values()))
         bits = fields.pop("diagnostics")
         if settings.unit is not None:
             fields = with_durations(fields, settings.unit, settings.relative)
@@ -70,13 +70,13 @@ def warn(reasons: Sequence[str]) -> None:
         warnings.warn(" ".join(reasons), UnreliableIntervalWarning, stacklevel=3)
 
 
-def _on_device(backend: Backend, constants: _Constants, seed: Any, *samples: Sample) -> Fields:
+def _on_device(backend: Backend, constants: _Constants, rng_state: Any, *samples: Sample) -> Fields:
     """All the work on the arrays. A compiling backend makes one program of it."""
     algorithm, settings, axes = constants
     arms = [observations_last(backend, *pair) for pair in zip(samples, axes, strict=True)]
     noise = []
-    if seed is not None:
-        random = backend.random(seed)
+    if rng_state is not None:
+        random = backend.random(rng_state)
         noise = [draw_noise(random, settings) for _ in arms]
 
     fields = in_blocks(algorithm, backend, settings, arms, noise)
@@ -120,7 +120,7 @@ def _reasons(inputs: Inputs, bits: Array, fields: Fields) -> list[str]:
         figures = {name: backend.to_host(x).reshape(by_quantile) for name, x in fields.items()}
         return explain(settings, backend.to_host(bits).reshape(by_quantile), figures)
     # Without waiting, only what follows from the shapes and the options is known.
-    thin = inputs.max_n < values_needed(settings).max(axis=1, keepdims=True)
+    thin = inputs.smaller_max_n < values_needed(settings).max(axis=1, keepdims=True)
     few_resamples = 0 < settings.n_resamples < resamples_needed(settings)
     known = np.where(thin, Diagnostic.THIN_TAIL, 0) | Diagnostic.FEW_RESAMPLES * few_resamples
     return explain(settings, known, {})

@@ -105,6 +105,7 @@ def difference(
 ) -> tuple[DifferenceResult, list[str]]:
     """The result and the reasons why it is not reliable, for a caller that does its own warning."""
     data = {"control": control, "treatment": treatment}
+    # `call.run` checks the data, and then calls this, compiled and in blocks where that helps.
     algorithm = _core.exact_difference if settings.n_resamples == math.inf else _core.difference
     fields, reasons = call.run(algorithm, settings, data, axis, rng)
     fields.setdefault("bootstrap_distribution", None)

@@ -22,7 +22,7 @@ class Inputs(NamedTuple):
     #: Each sample's axis of observations. None flattens.
     axes: tuple[int | None, ...]
     #: A bound on the size of the smaller sample.
-    max_n: float
+    smaller_max_n: float
 
 
 def check_inputs(data: dict[str, object], axis: object, settings: Settings) -> Inputs:

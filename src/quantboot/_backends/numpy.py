@@ -161,10 +161,10 @@ class _NumpyRows(Rows):
 
 
 def _invert_one(outcomes: Array, cdf: Array, probability: Array) -> Array:
-    """Most thin slices of the unit interval hold no step of the CDF, and so need no search."""
+    """Look the outcome up in a guide table, with an entry for each thin slice of 0..1."""
     slice_of_step = (cdf * _GUIDE_SIZE).astype(np.intp)
     guide = outcomes.repeat(_lengths(slice_of_step + 1))
-    guide[slice_of_step] = 0  # which no outcome is
+    guide[slice_of_step] = 0  # outcomes start at 1, so this marks the slices that need a search
     drawn = guide.take((probability * _GUIDE_SIZE).astype(np.intp), mode="clip")
     (unsure,) = (drawn == 0).nonzero()
     drawn[unsure] = outcomes.take(cdf.searchsorted(probability.take(unsure), "right"))

@@ -16,7 +16,7 @@ class QuantileValues(NamedTuple):
     #: Of the sample itself, with shape ``(*batch, Q, 1)``.
     estimate: Array
     #: At the ranks that were read: the replicates, the entries of a table, or the two bounds.
-    values: Array
+    at_ranks: Array
 
 
 class Effect(NamedTuple):
@@ -58,7 +58,7 @@ def quantile_values(
     return QuantileValues(estimate, values)
 
 
-def on_common_scale(
+def in_common_dtype(
     backend: Backend, settings: Settings, control: OrderStatistics, treatment: OrderStatistics
 ) -> tuple[Effect, QuantileValues, QuantileValues]:
     """Both arms' quantiles in one float type, and the `Effect` that compares them."""

@@ -1,4 +1,4 @@
-"""The core's last step: open the open sides, add the diagnostics, and blank what is undefined."""
+"""The core's last step: set unused bounds to infinity, add diagnostics, and blank the undefined."""
 
 import math
 from collections.abc import Sequence
@@ -30,13 +30,13 @@ def difference_fields(
     replicates: Array = None,
     control_pmf: Array = None,
 ) -> Fields:
-    """Give the `replicates`, or for a whole distribution the probabilities of `control.values`."""
+    """Give the `replicates`, or for a whole distribution the pmf of `control.at_ranks`."""
     backend, xp = effect.backend, effect.backend.xp
     low, high, pvalue, standard_error = interval
     estimate = (treatment.estimate - control.estimate) / effect.scale(control.estimate)
     flags = diagnose(backend, settings, arms, estimate, low, high)
     if settings.relative:
-        controls = control.values + effect.origin
+        controls = control.at_ranks + effect.origin
         flags[Diagnostic.ZERO_CONTROL] = can_be_zero(backend, controls, control_pmf)
 
     fields = {
@@ -49,7 +49,9 @@ def difference_fields(
     if settings.keep_distribution:
         fields["bootstrap_distribution"] = replicates
     undefined = [why_undefined(backend, settings, arm, at) for at, arm in enumerate(arms)]
-    fields = _judged(backend, fields, undefined[0] | undefined[1], as_bits(backend, flags))
+    fields = _with_diagnostics(
+        backend, fields, undefined[0] | undefined[1], as_bits(backend, flags)
+    )
     # One arm's NaN leaves the other its estimate.
     fields["control"] = _blanked(backend, control.estimate + effect.origin, undefined[0])
     fields["treatment"] = _blanked(backend, treatment.estimate + effect.origin, undefined[1])
@@ -57,8 +59,8 @@ def difference_fields(
 
 
 def quantile_fields(backend: Backend, settings: Settings, arm: Arm, x: QuantileValues) -> Fields:
-    """For one sample, where `x.values` are its two bounds."""
-    xp, low, high = backend.xp, x.values[..., :1], x.values[..., 1:]
+    """For one sample, where `x.at_ranks` are its two bounds."""
+    xp, low, high = backend.xp, x.at_ranks[..., :1], x.at_ranks[..., 1:]
     flags = diagnose(backend, settings, [arm], x.estimate, low, high)
     missing = missing_bounds(backend, settings, arm.n_effective)
     fields = {
@@ -67,16 +69,18 @@ def quantile_fields(backend: Backend, settings: Settings, arm: Arm, x: QuantileV
         "high": xp.where(missing[..., 1:] | (not settings.sides[1]), math.inf, high),
     }
     undefined = why_undefined(backend, settings, arm, 0)
-    return _judged(backend, fields, undefined, as_bits(backend, flags))
+    return _with_diagnostics(backend, fields, undefined, as_bits(backend, flags))
 
 
 def replicate_fields(backend: Backend, settings: Settings, arm: Arm, x: QuantileValues) -> Fields:
-    """For one sample, where `x.values` are its replicates."""
+    """For one sample, where `x.at_ranks` are its replicates."""
     undefined = why_undefined(backend, settings, arm, 0)
-    return _judged(backend, {"bootstrap_distribution": x.values}, undefined, 0)
+    return _with_diagnostics(backend, {"bootstrap_distribution": x.at_ranks}, undefined, 0)
 
 
-def _judged(backend: Backend, fields: Fields, undefined: Array | int, bits: Array | int) -> Fields:
+def _with_diagnostics(
+    backend: Backend, fields: Fields, undefined: Array | int, bits: Array | int
+) -> Fields:
     """Add `diagnostics`. Where a result is `undefined`, only the reasons for that are kept."""
     bits = backend.indexes([[bits]]) if isinstance(bits, int) else bits
     if isinstance(undefined, int) and not undefined:

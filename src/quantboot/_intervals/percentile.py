@@ -24,25 +24,25 @@ class Interval(NamedTuple):
 
 def percentile_interval(backend: Backend, settings: Settings, replicates: Array) -> Interval:
     xp, count = backend.xp, replicates.shape[-1]
-    # A depth counts replicates from the nearer end that has a bound. The outermost has depth 1.
+    # The k-th smallest and the k-th largest replicate have depth k.
     tail = settings.tail
     depth = (count + 1) * tail.numerator // tail.denominator
     from_below, from_above = (
         backend.rows.count(replicates <= 0),
         backend.rows.count(replicates >= 0),
     )
-    zero_depth = nearer_end(backend, settings, from_below, from_above) + 1
-    pvalue = backend.reals(zero_depth) * sum(settings.sides) / (count + 1)
+    depth_of_zero = nearer_end(backend, settings, from_below, from_above) + 1
+    pvalue = backend.reals(depth_of_zero) * sum(settings.sides) / (count + 1)
 
     if settings.simultaneous:
-        low, high, adjusted = _band(backend, settings, replicates, depth, zero_depth)
+        low, high, adjusted = _band(backend, settings, replicates, depth, depth_of_zero)
         pvalue = xp.maximum(pvalue, adjusted)
     elif depth > 0:
         low, high = kth_from_each_end(backend, replicates, depth)
     else:
         high = xp.full_like(replicates[..., :1], math.inf)
         low = -high
-    pvalue = _unrounded(backend, backend.clip(pvalue, most=1.0), float(settings.alpha))
+    pvalue = _snap_to_alpha(backend, backend.clip(pvalue, most=1.0), float(settings.alpha))
     return Interval(low, high, pvalue, _standard_deviation(backend, replicates))
 
 
@@ -54,7 +54,11 @@ def nearer_end(backend: Backend, settings: Settings, from_below: Array, from_abo
 
 
 def _band(
-    backend: Backend, settings: Settings, replicates: Array, pointwise_depth: int, zero_depth: Array
+    backend: Backend,
+    settings: Settings,
+    replicates: Array,
+    pointwise_depth: int,
+    depth_of_zero: Array,
 ) -> tuple[Array, Array, Array]:
     """The bounds of a band that holds whole replicates, and the p-values that go with it.
 
@@ -73,11 +77,11 @@ def _band(
     inward = backend.clip(depth, 1)
     low = xp.where(depth > 0, rows.gather(ordered, inward - 1), -math.inf)
     high = xp.where(depth > 0, rows.gather(ordered, count - inward), math.inf)
-    as_shallow = rows.searchsorted(depths, zero_depth, "right")
+    as_shallow = rows.searchsorted(depths, depth_of_zero, "right")
     return low, high, backend.reals(as_shallow) / (count + 1)
 
 
-def _unrounded(backend: Backend, pvalue: Array, alpha: float) -> Array:
+def _snap_to_alpha(backend: Backend, pvalue: Array, alpha: float) -> Array:
     """Compilers divide by multiplying, which can push a p-value of exactly alpha above it."""
     xp = backend.xp
     rounding = 2 * float(xp.finfo(backend.real).eps) * alpha

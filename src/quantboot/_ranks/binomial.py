@@ -18,8 +18,9 @@ _MAX_TABLE_VARIANCE = 256.0**2
 
 
 class Binomial(NamedTuple):
-    """Its arrays have shape ``(*batch, Q, 1)`` and lie on `planner`, which may be the host."""
+    """The parameters are numbers, or arrays of shape ``(*batch, Q, 1)``."""
 
+    #: The backend that holds them and does the arithmetic: the host wherever it knows n.
     planner: Backend
     centre: Array  # the mean, rounded down
     fraction: Array  # the mean less the centre
@@ -61,15 +62,15 @@ class Binomial(NamedTuple):
         offsets = planner.arange(-halfwidth, halfwidth + 1)[None, :]
         outcomes = self.centre + planner.clip(offsets, self.least, self.most)
 
-        # Each probability over the one before it. That is 0 past the greatest outcome and infinite
-        # up to the outcome 0, which makes the probabilities beyond those vanish.
+        # P(k) / P(k - 1) = 1 + (mean + q - k) / (k * (1 - q)). It is 0 past the greatest outcome
+        # and infinite up to k = 0, which makes the probabilities beyond those vanish.
         steps = planner.reals(offsets[:, 1:])
         divisor = planner.clip(planner.reals(self.centre) + steps, 0.0) * self.complement
         ratios = planner.clip(1 + (self.fraction + self.q - steps) / divisor, 0.0)
         # Multiplying outward from the centre keeps rounding errors out in the tails.
         above = xp.cumulative_prod(ratios[..., halfwidth:], axis=-1)
         below = xp.cumulative_prod(xp.flip(1 / ratios[..., :halfwidth], axis=-1), axis=-1)
-        at_centre = above[..., :1] ** 0
+        at_centre = xp.ones_like(above[..., :1])
         weights = xp.concat([xp.flip(below, axis=-1), at_centre, above], axis=-1)
         if self.positive:
             weights = xp.where(offsets >= self.least, weights, 0.0)

@@ -54,6 +54,7 @@ def bootstrap_ranks(
     if settings.method == "multinomial":
         return _multinomial_ranks(backend, settings, noise, n)
     assert noise.draws is not None
+    # The rank is Binomial(n + 1, q), clipped to 1..n. It is drawn by inverting that CDF.
     quantiles = quantiles_for(backend, settings.q, n)
     ranks = Binomial.of_rank(quantiles, n, max_n, plus=1).invert(backend, noise.draws)
     return _uncrossed(backend, settings.q, ranks) if settings.joint else ranks

@@ -62,7 +62,10 @@ class OrderStatistics(NamedTuple):
 
 
 def prepare(backend: Backend, settings: Settings, samples: Sequence[Sample | Arm]) -> list[Arm]:
-    """Find each sample's size, and its clusters' sums. What is an arm already stays as it is."""
+    """Make the pass over the data: count each sample, and sort or select around the quantiles.
+
+    What is an arm already stays as it is.
+    """
     request = Request(settings.q, settings.nan_policy == "omit", settings.unit)
     pending = [sample for sample in samples if isinstance(sample, Sample)]
     selectors = iter(_selectors(backend, request, pending))
