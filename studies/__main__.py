@@ -9,7 +9,17 @@ from pathlib import Path
 import numpy as np
 
 import quantboot as qb
-from studies import bands, clusters, corrections, coverage, quadrature, ranks, table1, table2
+from studies import (
+    bands,
+    buckets,
+    clusters,
+    corrections,
+    coverage,
+    quadrature,
+    ranks,
+    table1,
+    table2,
+)
 
 PARTS = {
     "corrections": corrections.run,
@@ -21,6 +31,7 @@ PARTS = {
     "coverage": coverage.two_samples,
     "one-sample": coverage.one_sample,
     "bands": bands.run,
+    "buckets": buckets.run,
     "clusters": clusters.simulated,
     "flights": clusters.flights,
 }

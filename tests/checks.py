@@ -29,3 +29,23 @@ def assert_same(first, second, to_numpy=np.asarray, rtol=0):
 
 def rounding(lib):
     return 1e-9 if lib.x64 else 2e-4
+
+
+def assert_close(first, second, lib=None):
+    """Equal in every figure, but for the rounding of the values."""
+    to_numpy, tolerance = (np.asarray, 1e-9) if lib is None else (lib.numpy, rounding(lib))
+    first, second = fields(first, to_numpy), fields(second, to_numpy)
+    assert first.keys() == second.keys()
+    for name in first.keys() - {"reliable"}:
+        np.testing.assert_allclose(first[name], second[name], tolerance, tolerance, err_msg=name)
+
+
+def spread(counts, lower, upper, scale="linear"):
+    """The array that buckets stand for."""
+    parts = []
+    for count, a, b in zip(counts, lower, upper, strict=True):
+        shares = (np.arange(1, count + 1) - 0.5) / max(count, 1)
+        parts.append(
+            a * (b / a) ** shares if scale == "log" and a * b > 0 else a + (b - a) * shares
+        )
+    return np.concatenate(parts)

@@ -299,3 +299,19 @@ def test_groups_under_jit():
     assert not made_inside(qb.Grouped(x, groups), groups + 1).reliable.any()
     with pytest.raises(ValueError, match="pass n_groups"):
         jax.jit(qb.Grouped)(x, groups)
+
+
+def test_rounded_values_and_histograms_under_jit():
+    x = jnp.round(normal(3000) * 20)
+    counts, edges = jnp.histogram(x, jnp.arange(-100, 101) - 0.5)
+    expected = diff(x, x + 1, resolution=1, rng=KEY)
+    assert expected.reliable
+    compiled = jax.jit(partial(diff, resolution=1))
+    assert_close(compiled(x, x + 1, rng=KEY), expected)
+    assert_close(compiled(qb.Histogram(counts, edges), x + 1, rng=KEY), expected)
+    assert np.isnan(compiled(x, x / 3, rng=KEY).estimate)
+
+    made_inside = jax.jit(lambda *arrays: qb.quantile_ci(qb.Histogram(*arrays, cumulative=True)))
+    assert_close(made_inside(counts.cumsum(), edges), qb.quantile_ci(x, resolution=1))
+    for bad in ((counts, edges), (counts.cumsum(), -edges), (counts.cumsum() / 7, edges)):
+        assert np.isnan(made_inside(*bad).estimate)

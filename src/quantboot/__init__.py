@@ -10,12 +10,14 @@ from quantboot._intervals.results import UnreliableIntervalWarning
 from quantboot._samples.clusters import Clustered
 from quantboot._samples.counts import Counts
 from quantboot._samples.grouped import Grouped
+from quantboot._samples.histogram import Histogram
 from quantboot._samples.sorted import Sorted
 
 __all__ = [
     "Clustered",
     "Counts",
     "Grouped",
+    "Histogram",
     "Sorted",
     "UnreliableIntervalWarning",
     "bootstrap_quantiles",

@@ -20,6 +20,8 @@ class Settings(NamedTuple):
     keep_distribution: bool = False
     #: For durations, the dtype in whose unit they are counted. The core sees them as floats.
     unit: Any = None
+    #: The step to which values were rounded. A duration until the data is checked, then a float.
+    resolution: Any = None
 
     @property
     def joint(self) -> bool:

@@ -14,6 +14,7 @@ from quantboot._backends import HOST, Backend
 from quantboot._intervals.diagnostics import (
     HAS_NAN,
     INVALID_INPUT,
+    TOO_CLOSE,
     Diagnostic,
     resamples_needed,
     values_needed,
@@ -59,6 +60,8 @@ def run(
         if not backend.known_all_false(bits):
             _raise_for_bad_input(inputs, bits)
             reasons = _reasons(inputs, bits, fields)
+    for name in ("bucket_lower", "bucket_upper"):  # which only the warning needs
+        fields.pop(name, None)
     if backend is HOST:  # scalars in place of 0-d arrays, as NumPy's own functions give
         fields = {name: array[()] for name, array in fields.items()}
     return fields, reasons
@@ -102,6 +105,12 @@ def _raise_for_bad_input(inputs: Inputs, bits: Array) -> None:
         # On an accelerator, looking would mean waiting. There the result is NaN instead.
         if sample.promise and backend.on_cpu and is_set(INVALID_INPUT[position]):
             raise ValueError(f"{name} {sample.promise}.")
+        if inputs.settings.resolution and backend.on_cpu and is_set(TOO_CLOSE[position]):
+            raise ValueError(
+                f"{name} has values that lie closer together than the resolution, or that are too "
+                "large for floats to resolve it. Pass the step to which they were rounded, in "
+                "their own unit, or none if they were not."
+            )
         if inputs.settings.nan_policy != "raise":
             continue
         if not readable and backend.is_float(sample.values):

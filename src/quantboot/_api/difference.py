@@ -25,12 +25,13 @@ def quantile_diff_ci(
     nan_policy: options.NanPolicy = "propagate",
     rng: Any = None,
     keep_distribution: bool = True,
+    resolution: Any = None,
 ) -> DifferenceResult:
     """A bootstrap interval and p-value for a difference in quantiles, without resampling.
 
     Parameters
     ----------
-    control, treatment : array_like, Sorted, Counts or Clustered
+    control, treatment : array_like, Sorted, Counts, Histogram, Grouped or Clustered
         Independent samples, of one array library and on one device. They may differ in length.
         Their other axes broadcast, so one control can serve many treatments.
     q : float or 1-D sequence of floats
@@ -60,6 +61,9 @@ def quantile_diff_ci(
         The source of randomness. Under ``jit`` it cannot be None.
     keep_distribution : bool
         Whether to return the replicates. In a large batch they take most of the memory.
+    resolution : float or timedelta, optional
+        The step to which the values were rounded, such as 1 for whole milliseconds. Each tie is
+        then read as if spread evenly over its step. Do not use it for truly discrete values.
 
     Returns
     -------
@@ -92,6 +96,7 @@ def quantile_diff_ci(
         simultaneous=simultaneous,
         nan_policy=nan_policy,
         keep_distribution=keep_distribution,
+        resolution=resolution,
     )
     check_units({"control": control, "treatment": treatment})
     result, reasons = difference(control, treatment, settings, axis=axis, rng=rng)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from quantboot._api.durations import in_unit
 from quantboot._api.limits import check_limits
 from quantboot._backends import HOST, Backend, one_backend
 from quantboot._samples.base import Sample
@@ -44,8 +45,9 @@ def check_inputs(data: dict[str, object], axis: object, settings: Settings) -> I
         axes.append(own_axis)
         sizes.append(sample.max_total or length)
     check_limits(settings, _count_columns(batches), sizes)
-    if backend is HOST and (unit := _duration_unit(samples)) is not None:
-        settings = settings._replace(unit=unit)
+    unit = _duration_unit(samples) if backend is HOST else None
+    has_buckets = any(sample.upper is not None for sample in samples.values())
+    settings = in_unit(settings, unit, interpolates=has_buckets or settings.resolution is not None)
     return Inputs(backend, settings, samples, tuple(axes), min(sizes))
 
 
@@ -82,6 +84,11 @@ def _layout(
     shapes = {part: tuple(array.shape) for part, array in sample.arrays.items()}
     allowed = [shape] if axis is None else [shape, shape[axis : axis + 1]]
     if len(shapes) > 1 and any(each not in allowed for each in shapes.values()):
+        if sample.upper is not None:
+            raise ValueError(
+                f"{name} has edges for {sample.values.shape[0]} buckets, which do not lie along "
+                f"axis {axis} of its counts, of shape {shapes['counts']}."
+            )
         listed = " and ".join(f"{part} of shape {each}" for part, each in list(shapes.items())[:2])
         other_way = "" if axis is None else ", or one must be 1-D and lie along the axis"
         raise ValueError(f"{name} has {listed}. The shapes must be equal{other_way}.")

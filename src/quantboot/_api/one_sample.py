@@ -17,12 +17,13 @@ def quantile_ci(
     method: options.OneSampleMethod = "order-statistic",
     axis: int | None = 0,
     nan_policy: options.NanPolicy = "propagate",
+    resolution: Any = None,
 ) -> QuantileResult:
     """A confidence interval for a quantile, between two order statistics. It is not random.
 
     Parameters
     ----------
-    x : array_like, Sorted, Counts or Clustered
+    x : array_like, Sorted, Counts, Histogram, Grouped or Clustered
         The sample.
     q : float or 1-D sequence of floats
         The quantiles, each strictly between 0 and 1.
@@ -37,6 +38,9 @@ def quantile_ci(
         The axis of observations. None flattens.
     nan_policy : {"propagate", "omit", "raise"}
         Whether NaN makes its column's result NaN, is left out, or raises `ValueError`.
+    resolution : float or timedelta, optional
+        The step to which the values were rounded, such as 1 for whole milliseconds. Each tie is
+        then read as if spread evenly over its step. Do not use it for truly discrete values.
 
     Returns
     -------
@@ -57,7 +61,7 @@ def quantile_ci(
       q  estimate  low  high  reliable
     0.5      10.5    6    15      True
     """
-    settings = options.basic_settings(q, method, options.OneSampleMethod, nan_policy)
+    settings = options.basic_settings(q, method, options.OneSampleMethod, nan_policy, resolution)
     settings = options.with_interval(settings, confidence_level, alternative)
     fields, reasons = call.run(_core.one_sample, settings, {"x": x}, axis)
     call.warn(reasons)
@@ -74,6 +78,7 @@ def bootstrap_quantiles(
     axis: int | None = 0,
     nan_policy: options.NanPolicy = "propagate",
     rng: Any = None,
+    resolution: Any = None,
 ) -> Array:
     """Bootstrap replicates of several quantiles, as if each came from one resample.
 
@@ -81,7 +86,7 @@ def bootstrap_quantiles(
 
     Parameters
     ----------
-    x : array_like, Sorted or Counts
+    x : array_like, Sorted, Counts, Histogram or Grouped
         The sample.
     q : float or 1-D sequence of floats
         The quantiles, each strictly between 0 and 1.
@@ -96,6 +101,9 @@ def bootstrap_quantiles(
         Whether NaN makes its column's replicates NaN, is left out, or raises `ValueError`.
     rng : None, int, or the backend's generator or key
         The source of randomness. Under ``jit`` it cannot be None.
+    resolution : float or timedelta, optional
+        The step to which the values were rounded, such as 1 for whole milliseconds. Each tie is
+        then read as if spread evenly over its step. Do not use it for truly discrete values.
 
     Returns
     -------
@@ -109,7 +117,7 @@ def bootstrap_quantiles(
     >>> print(round(np.std(upper - lower)))
     16
     """
-    settings = options.basic_settings(q, method, options.Method, nan_policy)
+    settings = options.basic_settings(q, method, options.Method, nan_policy, resolution)
     count = options.whole_number("n_resamples", n_resamples)
     settings = settings._replace(n_resamples=count, simultaneous=True, keep_distribution=True)
     fields, _ = call.run(_core.one_sample_replicates, settings, {"x": x}, axis, rng)

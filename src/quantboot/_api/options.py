@@ -1,5 +1,6 @@
 """Checks of everything but the data."""
 
+import datetime
 import math
 from numbers import Integral, Real
 from typing import Any, Literal, TypeAlias, get_args
@@ -68,17 +69,44 @@ def whole_number(name: str, value: object, otherwise: str = "") -> int:
     return int(value) if isinstance(value, int | Integral) else int(float(value))
 
 
+def step(value: object) -> float | np.timedelta64 | None:
+    """`resolution`, as a positive number or duration."""
+    if value is None:
+        return None
+    if isinstance(value, datetime.timedelta | np.timedelta64):
+        # NumPy would read pandas' own in microseconds.
+        duration = np.timedelta64(getattr(value, "asm8", value))
+        if (
+            np.datetime_data(duration.dtype)[0] in ("generic", "Y", "M")
+            or not duration > 0 * duration
+        ):
+            raise ValueError(
+                f"resolution must be a positive duration of fixed length, not {value}."
+            )
+        return duration
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"resolution must be a number or a timedelta, not {value!r}.")
+    # Through its shortest decimal, a float32 0.001 is 0.001.
+    number = float(str(value)) if isinstance(value, np.floating) else float(value)
+    if not 0 < number < math.inf:
+        raise ValueError(f"resolution must be positive and finite, not {value}.")
+    return number
+
+
 def flag(name: str, value: object) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, not {value!r}.")
     return bool(value)
 
 
-def basic_settings(q: object, method: object, methods: Any, nan_policy: object) -> Settings:
+def basic_settings(
+    q: object, method: object, methods: Any, nan_policy: object, resolution: object
+) -> Settings:
     return Settings(
         *probabilities("q", q),
         method=choice("method", method, methods),
         nan_policy=choice("nan_policy", nan_policy, NanPolicy),
+        resolution=step(resolution),
     )
 
 
@@ -100,8 +128,9 @@ def difference_settings(
     simultaneous: object,
     nan_policy: object,
     keep_distribution: object,
+    resolution: object = None,
 ) -> Settings:
-    settings = basic_settings(q, method, Method, nan_policy)
+    settings = basic_settings(q, method, Method, nan_policy, resolution)
     exact = isinstance(n_resamples, float | np.floating) and n_resamples == math.inf
     settings = with_interval(settings, confidence_level, alternative)._replace(
         n_resamples=math.inf

@@ -8,6 +8,7 @@ from functools import lru_cache
 import numpy as np
 
 from quantboot._backends import Backend
+from quantboot._intervals.effects import QuantileValues
 from quantboot._ranks.support import sizes_needed
 from quantboot._samples.arms import Arm
 from quantboot._settings import Settings
@@ -18,6 +19,8 @@ MIN_WEIGHTED_CLUSTERS = 20
 # The ordinary bootstrap of an interpolated quantile covers too seldom until a sample has this many
 # times the values that the other methods need.
 _MULTINOMIAL_FACTOR = 3
+# Buckets are too wide where interpolation may move the estimate by this many standard errors.
+_MAX_INTERPOLATION_ERROR = 0.4
 # As much of a whole distribution as the default number of replicates would show.
 _VISIBLE = 1e-4
 
@@ -28,24 +31,30 @@ class Diagnostic(IntEnum):
     NAN_IN_TREATMENT = 1 << 1
     INVALID_CONTROL = 1 << 2
     INVALID_TREATMENT = 1 << 3
-    EMPTY = 1 << 4
+    TOO_CLOSE_IN_CONTROL = 1 << 4
+    TOO_CLOSE_IN_TREATMENT = 1 << 5
+    EMPTY = 1 << 6
     # These leave an interval that cannot be taken at its word.
-    THIN_TAIL = 1 << 5
-    FEW_CLUSTERS = 1 << 6
-    FEW_RESAMPLES = 1 << 7
-    TIED = 1 << 8
-    ZERO_CONTROL = 1 << 9
-    NOT_FINITE = 1 << 10
+    THIN_TAIL = 1 << 7
+    FEW_CLUSTERS = 1 << 8
+    FEW_RESAMPLES = 1 << 9
+    TIED = 1 << 10
+    WIDE_BUCKETS = 1 << 11
+    ZERO_CONTROL = 1 << 12
+    NOT_FINITE = 1 << 13
 
 
 #: The bit for each arm, in order.
 HAS_NAN = Diagnostic.NAN_IN_CONTROL, Diagnostic.NAN_IN_TREATMENT
 INVALID_INPUT = Diagnostic.INVALID_CONTROL, Diagnostic.INVALID_TREATMENT
+TOO_CLOSE = Diagnostic.TOO_CLOSE_IN_CONTROL, Diagnostic.TOO_CLOSE_IN_TREATMENT
 
 Flags = dict[Diagnostic, Array | bool]
 
 
-def why_undefined(backend: Backend, settings: Settings, arm: Arm, position: int) -> Array | int:
+def why_undefined(
+    backend: Backend, settings: Settings, arm: Arm, x: QuantileValues, position: int
+) -> Array | int:
     """The bits that leave an arm with no estimate. The control has `position` 0."""
     selector = arm.selector
     flags = {
@@ -53,7 +62,11 @@ def why_undefined(backend: Backend, settings: Settings, arm: Arm, position: int)
         INVALID_INPUT[position]: selector.invalid_input,
         Diagnostic.EMPTY: selector.size == 0,
     }
-    return as_bits(backend, flags)
+    bits = as_bits(backend, flags)
+    if x.interpolation is None or x.interpolation.too_close is False:
+        return bits
+    # What was read from a column that is undefined already means nothing.
+    return bits | as_bits(backend, {TOO_CLOSE[position]: x.interpolation.too_close & (bits == 0)})
 
 
 def missing_bounds(backend: Backend, settings: Settings, n: Array | int) -> Array:
@@ -102,6 +115,11 @@ def diagnose(
         Diagnostic.TIED: low == high,
         Diagnostic.NOT_FINITE: ~finite,
     }
+
+
+def is_biased(backend: Backend, interpolation_error: Array, standard_error: Array) -> Array:
+    too_large = backend.xp.abs(interpolation_error) > _MAX_INTERPOLATION_ERROR * standard_error
+    return too_large[..., :1] | too_large[..., 1:]
 
 
 def can_be_zero(backend: Backend, values: Array, pmf: Array | None) -> Array:

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 from quantboot._backends import Backend
 from quantboot._samples.arms import OrderStatistics
+from quantboot._samples.buckets import Interpolation
 from quantboot._settings import Settings
 from quantboot._types import Array
 
@@ -17,6 +18,7 @@ class QuantileValues(NamedTuple):
     estimate: Array
     #: At the ranks that were read: the replicates, the entries of a table, or the two bounds.
     at_ranks: Array
+    interpolation: Interpolation | None
 
 
 class Effect(NamedTuple):
@@ -50,12 +52,12 @@ def quantile_values(
 ) -> QuantileValues:
     """Interpolate between order statistics wherever ``numpy.quantile`` would."""
     dtype = _float_dtype(backend, read) if dtype is None else dtype
-    neighbours, weight, values = (backend.xp.astype(x, dtype, copy=False) for x in read)
+    neighbours, weight, values = (backend.xp.astype(x, dtype, copy=False) for x in read[:3])
     if settings.method == "multinomial":
         half = values.shape[-1] // 2
         values = _between(backend, values[..., :half], values[..., half:], weight)
     estimate = _between(backend, neighbours[..., :1], neighbours[..., 1:], weight)
-    return QuantileValues(estimate, values)
+    return QuantileValues(estimate, values, read.interpolation)
 
 
 def in_common_dtype(

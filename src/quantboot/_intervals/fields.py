@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from statistics import NormalDist
 
 from quantboot._backends import Backend
 from quantboot._intervals.diagnostics import (
@@ -9,12 +10,14 @@ from quantboot._intervals.diagnostics import (
     as_bits,
     can_be_zero,
     diagnose,
+    is_biased,
     missing_bounds,
     why_undefined,
 )
 from quantboot._intervals.effects import Effect, QuantileValues
 from quantboot._intervals.percentile import Interval
 from quantboot._samples.arms import Arm
+from quantboot._samples.buckets import Interpolation
 from quantboot._settings import Settings
 from quantboot._types import Array, Fields
 
@@ -48,7 +51,17 @@ def difference_fields(
     }
     if settings.keep_distribution:
         fields["bootstrap_distribution"] = replicates
-    undefined = [why_undefined(backend, settings, arm, at) for at, arm in enumerate(arms)]
+    if control.interpolation or treatment.interpolation:
+        c, t = (
+            x.estimate + (x.interpolation.error if x.interpolation else 0)
+            for x in (control, treatment)
+        )
+        flags[Diagnostic.WIDE_BUCKETS] = is_biased(backend, effect(c, t) - estimate, standard_error)
+        fields |= _worse_bucket(backend, control.interpolation, treatment.interpolation)
+    undefined = [
+        why_undefined(backend, settings, arms[at], x, at)
+        for at, x in enumerate((control, treatment))
+    ]
     fields = _with_diagnostics(
         backend, fields, undefined[0] | undefined[1], as_bits(backend, flags)
     )
@@ -68,14 +81,31 @@ def quantile_fields(backend: Backend, settings: Settings, arm: Arm, x: QuantileV
         "low": xp.where(missing[..., :1] | (not settings.sides[0]), -math.inf, low),
         "high": xp.where(missing[..., 1:] | (not settings.sides[1]), math.inf, high),
     }
-    undefined = why_undefined(backend, settings, arm, 0)
+    if x.interpolation:
+        # Each bound lies about z standard errors from the estimate.
+        z = max(-NormalDist().inv_cdf(float(settings.tail)), 0.5)
+        standard_error = (high - low) / (2 * z)
+        flags[Diagnostic.WIDE_BUCKETS] = is_biased(backend, x.interpolation.error, standard_error)
+        fields |= _worse_bucket(backend, x.interpolation, None)
+    undefined = why_undefined(backend, settings, arm, x, 0)
     return _with_diagnostics(backend, fields, undefined, as_bits(backend, flags))
 
 
 def replicate_fields(backend: Backend, settings: Settings, arm: Arm, x: QuantileValues) -> Fields:
     """For one sample, where `x.at_ranks` are its replicates."""
-    undefined = why_undefined(backend, settings, arm, 0)
+    undefined = why_undefined(backend, settings, arm, x, 0)
     return _with_diagnostics(backend, {"bootstrap_distribution": x.at_ranks}, undefined, 0)
+
+
+def _worse_bucket(backend: Backend, *arms: Interpolation | None) -> Fields:
+    """The edges of the bucket that misleads more, for the warning to quote."""
+    present = [arm for arm in arms if arm]
+    first, second, xp = present[0], present[-1], backend.xp
+    is_first = backend.rows.sum_of_squares(first.error) >= backend.rows.sum_of_squares(second.error)
+    return {
+        "bucket_lower": xp.where(is_first, first.lower, second.lower),
+        "bucket_upper": xp.where(is_first, first.upper, second.upper),
+    }
 
 
 def _with_diagnostics(

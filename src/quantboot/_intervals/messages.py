@@ -81,6 +81,17 @@ def _cause(
             return (
                 f"ties collapse the interval to a point, which is not certainty: many values equal "
                 f"{_number(value)}. If that is a floor, a cap or a category, choose a q beyond it."
+            ) + " If the values are rounded, pass their step as `resolution`." * (
+                settings.resolution is None
+            )
+        case Diagnostic.WIDE_BUCKETS:
+            lower, upper = (_number(figures[f"bucket_{end}"][hit][0]) for end in ("lower", "upper"))
+            text = f"the bucket from {lower} to {upper} is too wide, for so many values, to trust "
+            if "pvalue" not in figures:
+                return text + "where in it the quantile lies. Record finer buckets."
+            return text + (
+                "the size of the effect. The p-value still holds, if both arms have the same "
+                "buckets. For the size, record finer ones."
             )
         case Diagnostic.ZERO_CONTROL:
             return (
@@ -90,9 +101,9 @@ def _cause(
         case Diagnostic.NOT_FINITE:
             return (
                 "the estimate or a bound is infinite or undefined. "
-                "Choose a q further from the infinite values."
+                "Choose a q further from infinite values, or from a histogram's unbounded bucket."
             )
-    return ""  # invalid input raises an error wherever it can be seen
+    return ""  # the others raise an error wherever they can be seen
 
 
 def _number(value: Array) -> str:

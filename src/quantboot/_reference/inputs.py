@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike, NDArray
 from quantboot._reference.containers import entries
 from quantboot._samples.clusters import Clustered
 from quantboot._samples.counts import Counts
+from quantboot._samples.grouped import Grouped
+from quantboot._samples.histogram import Histogram
 from quantboot._samples.sorted import Sorted
 
 Floats: TypeAlias = NDArray[np.float64]
@@ -53,6 +55,8 @@ def values_of(sample: Data) -> Any:
 
 
 def _numbers(name: str, sample: Any) -> Any:
+    if isinstance(sample, Histogram | Grouped):
+        raise TypeError(f"{name} is {type(sample).__name__}, but the reference takes plain values")
     if isinstance(sample, Counts):
         raise TypeError(
             f"{name} is Counts, but the reference resamples each value: "

@@ -9,10 +9,13 @@ from quantboot._backends import Backend
 from quantboot._ranks.quantiles import estimate_ranks
 from quantboot._ranks.support import rescale_ranks, window_width
 from quantboot._samples.base import ClusterSums, Sample
+from quantboot._samples.buckets import Interpolation
 from quantboot._samples.counts import CountsSelector
 from quantboot._samples.design_effect import cluster_sums, effective_size
 from quantboot._samples.grouped import GroupedSelector
+from quantboot._samples.histogram import HistogramSelector
 from quantboot._samples.sorted import SortedSelector, can_skip_sorting
+from quantboot._samples.ties import spread_ties
 from quantboot._select import Request, Selector, first_pass
 from quantboot._settings import Settings
 from quantboot._types import Array
@@ -59,6 +62,8 @@ class OrderStatistics(NamedTuple):
     weight: Array
     #: Those at the ranks that were asked for.
     values: Array
+    #: Present where the values were spread over buckets.
+    interpolation: Interpolation | None = None
 
 
 def prepare(backend: Backend, settings: Settings, samples: Sequence[Sample | Arm]) -> list[Arm]:
@@ -66,7 +71,7 @@ def prepare(backend: Backend, settings: Settings, samples: Sequence[Sample | Arm
 
     What is an arm already stays as it is.
     """
-    request = Request(settings.q, settings.nan_policy == "omit", settings.unit)
+    request = Request(settings.q, settings.nan_policy == "omit", settings.unit, settings.resolution)
     pending = [sample for sample in samples if isinstance(sample, Sample)]
     selectors = iter(_selectors(backend, request, pending))
     return [
@@ -85,8 +90,15 @@ def order_statistics(
         span = arm.max_n
     neighbours, weight = estimate_ranks(backend, settings.q, arm.n)
     together = backend.xp.concat(backend.rows.broadcast(neighbours, ranks), axis=-1)
-    values = arm.selector.values_at(together, span)
-    return OrderStatistics(values[..., :2], weight, values[..., 2:])
+    selector, interpolation = arm.selector, None
+    if isinstance(selector, HistogramSelector):
+        values = selector.values_at(together, span)
+        interpolation = selector.interpolation(neighbours[..., :1])
+    elif settings.resolution is not None:
+        values, interpolation = spread_ties(backend, selector, together, span, settings.resolution)
+    else:
+        values = selector.values_at(together, span)
+    return OrderStatistics(values[..., :2], weight, values[..., 2:], interpolation)
 
 
 def _selectors(backend: Backend, request: Request, samples: Sequence[Sample]) -> list[Selector]:
@@ -95,6 +107,8 @@ def _selectors(backend: Backend, request: Request, samples: Sequence[Sample]) ->
     for at, sample in enumerate(samples):
         if sample.groups is not None:
             selectors[at] = GroupedSelector(backend, sample, request)
+        elif sample.upper is not None:
+            selectors[at] = HistogramSelector(backend, sample, request)
         elif sample.counts is not None:
             selectors[at] = CountsSelector(backend, sample, request)
         elif can_skip_sorting(backend, sample, request):

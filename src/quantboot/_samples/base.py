@@ -31,13 +31,25 @@ class Sample(Record):
     Each array has the sample's `shape`, or is 1-D and serves every column of the batch.
     """
 
-    _observed = ("values", "counts", "ids", "groups", "masked", "nulls", "masked_ids", "null_ids")
+    _observed = (
+        "values",
+        "counts",
+        "upper",
+        "ids",
+        "groups",
+        "masked",
+        "nulls",
+        "masked_ids",
+        "null_ids",
+    )
     _arrays = (*_observed, "cluster_sums")
-    _constants = ("is_sorted", "max_total", "n_groups")
+    _constants = ("is_sorted", "max_total", "n_groups", "cumulative", "log")
 
     values: Array
     #: How often each value occurs, if not once.
     counts: Array = None
+    #: For a histogram, the upper edge of each bucket. `values` are then the lower edges.
+    upper: Array = None
     #: The cluster of each value, as an integer code.
     ids: Array = None
     #: The group of each value, as an integer code. The groups are then the batch.
@@ -54,6 +66,9 @@ class Sample(Record):
     #: A bound on the total of `counts`.
     max_total: int = 0
     n_groups: int = 0
+    #: For a histogram: whether its counts are running totals, and whether its scale is log.
+    cumulative: bool = False
+    log: bool = False
 
     @cached_property
     def arrays(self) -> dict[str, Array]:
@@ -79,6 +94,11 @@ class Sample(Record):
         """What it means for this sample if its selector finds `invalid_input`."""
         if self.groups is not None:
             return "is Grouped, but has a code that is out of range"
+        if self.upper is not None:
+            return (
+                "is a Histogram, but along this `axis` its edges do not rise, its cumulative "
+                "counts fall, or its counts are not whole numbers"
+            )
         if self.counts is not None:
             return "has counts that are negative or fractional, or whose total overflows"
         return (

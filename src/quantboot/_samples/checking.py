@@ -10,6 +10,7 @@ from quantboot._samples.counts import Counts, counts_sample
 from quantboot._samples.dask import as_dask_array, is_dask
 from quantboot._samples.dense import dense_sample, split_mask
 from quantboot._samples.grouped import Grouped, grouped_sample
+from quantboot._samples.histogram import Histogram, histogram_sample
 from quantboot._samples.sorted import Sorted
 
 
@@ -19,6 +20,8 @@ def as_sample(data: object, name: str) -> tuple[Backend, Sample]:
         return HOST, data
     if isinstance(data, Counts):
         return counts_sample(data)
+    if isinstance(data, Histogram):
+        return histogram_sample(data)
     if isinstance(data, Grouped):
         return grouped_sample(data)
     if isinstance(data, Clustered):

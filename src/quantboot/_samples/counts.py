@@ -21,7 +21,29 @@ _MARGIN = 0.999
 _RISES_OF_CUMULATIVE = 8
 
 
-class Counts(Container):
+class Counted(Container):
+    """The base of the public classes that hold counts."""
+
+    counts: Any
+    #: A bound on the total count, from which tables of ranks take their width.
+    _total: int
+    #: The physical unit of the values, which converting them drops.
+    _units: str | None = None
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "counts":  # new counts have a new total
+            backend = backend_for(value)
+            value = _as_array(backend, value, "counts")
+            is_cumulative = getattr(self, "cumulative", False)
+            self._total = _checked_total(backend, as_counts(backend, value), is_cumulative)
+        super().__setattr__(name, value)
+
+    def _as_values(self, backend: Backend, data: Any, name: str) -> Any:
+        self._units = units_of(data)
+        return _as_array(backend, data, name)
+
+
+class Counts(Counted):
     """A sample given as values and their frequencies, as ``GROUP BY value`` returns it.
 
     The answer is exactly that for ``numpy.repeat(values, counts)``, at a cost that follows the
@@ -55,29 +77,18 @@ class Counts(Container):
 
     _arrays = ("values", "counts")
     _constants = ("_total",)
-    #: A bound on the total count, from which tables of ranks take their width.
-    _total: int
-    #: The physical unit of the values, which converting them drops.
-    _units: str | None = None
 
     def __init__(self, values: Any, counts: Any) -> None:
         backend = shared_backend(values=values, counts=counts)
-        self.values = _as_array(backend, values, "values")
+        self.values = self._as_values(backend, values, "values")
         self.counts = counts
-        self._units = units_of(values)
         if _looks_cumulative(backend, self.values, self.counts):
             warnings.warn(
                 "These counts rise with the values and never fall, as running totals do. Counts "
-                "takes how often each value occurs, so take the differences of cumulative counts.",
+                "takes how often each value occurs. For cumulative buckets, use "
+                "Histogram(counts, edges, cumulative=True).",
                 stacklevel=2,
             )
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name == "counts":  # new counts have a new total
-            backend = backend_for(value)
-            value = _as_array(backend, value, "counts")
-            self._total = checked_total(backend, as_counts(backend, value))
-        super().__setattr__(name, value)
 
 
 def counts_sample(data: Counts) -> tuple[Backend, Sample]:
@@ -90,7 +101,7 @@ class CountsSelector(Selector):
     """In the order of the values, the running total of the counts gives each value's last rank."""
 
     def __init__(self, backend: Backend, sample: Sample, request: Request) -> None:
-        self._backend, xp = backend, backend.xp
+        self.backend, xp = backend, backend.xp
         counts, invalid = whole_counts(backend, sample)
         self.invalid_input = invalid[..., None]
 
@@ -112,9 +123,15 @@ class CountsSelector(Selector):
         self.max_n = int(xp.max(self._last_ranks)) if backend.synchronous else sample.max_total
 
     def values_at(self, ranks: Array, span: int) -> Array:
-        places = search_by_quantile(self._backend, self._last_ranks, ranks)
-        places = self._backend.clip(places, most=self._values.shape[-1] - 1)
-        return gather_by_quantile(self._backend, self._values, places)
+        places = search_by_quantile(self.backend, self._last_ranks, ranks)
+        places = self.backend.clip(places, most=self._values.shape[-1] - 1)
+        return gather_by_quantile(self.backend, self._values, places)
+
+    def count_below(self, edges: Array) -> Array:
+        backend = self.backend
+        places = search_by_quantile(backend, backend.reals(self._values), edges)
+        totals = gather_by_quantile(backend, self._last_ranks, backend.clip(places - 1, 0))
+        return backend.xp.where(places > 0, totals, 0)
 
 
 def as_counts(backend: Backend, data: Any) -> Array:
@@ -140,7 +157,7 @@ def whole_counts(backend: Backend, sample: Sample) -> tuple[Array, Array]:
     return xp.where(invalid, 0, backend.indexes(counts)), invalid
 
 
-def checked_total(backend: Backend, counts: Array) -> int:
+def _checked_total(backend: Backend, counts: Array, is_cumulative: bool) -> int:
     """A bound on the total. This reads the counts from their device, if they can be read."""
     xp = backend.xp
     with backend.context():
@@ -153,9 +170,9 @@ def checked_total(backend: Backend, counts: Array) -> int:
         if not xp.all(xp.isfinite(reals) & (reals == xp.floor(reals))):
             raise ValueError(
                 "counts must be whole numbers, but some are fractional, infinite or missing. "
-                "They are frequencies, not weights."
+                "They are frequencies, not weights or rates: for counters, subtract two readings."
             )
-        total = float(xp.sum(reals))
+        total = float(xp.max(reals) if is_cumulative and 0 not in reals.shape else xp.sum(reals))
     if counts.ndim == 1 and total > _MARGIN * backend.max_size:
         raise ValueError(
             f"counts total {total:.4g}, which overflows {backend.name}'s "

@@ -73,7 +73,7 @@ class GroupedSelector(Selector):
     """
 
     def __init__(self, backend: Backend, sample: Sample, request: Request) -> None:
-        self._backend, xp, rows = backend, backend.xp, backend.rows
+        self.backend, xp, rows = backend, backend.xp, backend.rows
         values, groups = to_sortable(backend, sample.values, request.unit), sample.groups
         n_groups = sample.n_groups
         is_outside = xp.any((groups < 0) | (groups >= n_groups))
@@ -114,33 +114,20 @@ class GroupedSelector(Selector):
     def values_at(self, ranks: Array, span: int) -> Array:
         places = self._before(self._start) + ranks - 1
         if self._totals is not None:
-            places = self._backend.rows.searchsorted(self._totals, places, "right") - 1
+            places = self.backend.rows.searchsorted(self._totals, places, "right") - 1
         return self._read(self._values, places)
-
-    def count_below(self, edges: Array) -> Array:
-        # A binary search in all stretches at once.
-        backend, xp = self._backend, self._backend.xp
-        found = self._start + xp.zeros_like(edges, dtype=backend.index)
-        for bit in reversed(range(self._longest.bit_length())):
-            further = found + backend.clip(self._stop - found, most=1 << bit)
-            is_below = backend.reals(self._read(self._values, further - 1)) < edges
-            found = xp.where(is_below, further, found)
-        return self._before(found) - self._before(self._start)
 
     def _find_sizes(self) -> None:
         self.size = self._before(self._stop) - self._before(self._start)
-        #: A bound on the length of a stretch.
-        self._longest = self._values.shape[0]
-        if self._backend.synchronous:
-            self.max_n = int(self._backend.xp.max(self.size))
-            self._longest = int(self._backend.xp.max(self._stop - self._start))
+        if self.backend.synchronous:
+            self.max_n = int(self.backend.xp.max(self.size))
 
     def _before(self, places: Array) -> Array:
         """How many observations of all groups come before these places."""
         return places if self._totals is None else self._read(self._totals, places)
 
     def _read(self, table: Array, places: Array) -> Array:
-        backend = self._backend
+        backend = self.backend
         flat = backend.xp.reshape(backend.clip(places, 0, table.shape[0] - 1), (-1,))
         return backend.xp.reshape(backend.rows.gather(table, flat), places.shape)
 

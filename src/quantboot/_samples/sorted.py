@@ -48,7 +48,7 @@ def can_skip_sorting(backend: Backend, sample: Sample, request: Request) -> bool
 
 class SortedSelector(Selector):
     def __init__(self, backend: Backend, x: Array, request: Request) -> None:
-        self._backend, self._values, self._unit = backend, x, request.unit
+        self.backend, self._values, self._unit = backend, x, request.unit
         self.size = self.max_n = n = x.shape[-1]
         # Check the order at evenly spaced places, which include both ends.
         xp, stride = backend.xp, -(-n // _MAX_PROBES)
@@ -60,5 +60,5 @@ class SortedSelector(Selector):
             self.has_nan = xp.any(xp.isnan(probes), axis=-1)[..., None, None]
 
     def values_at(self, ranks: Array, span: int) -> Array:
-        values = gather_by_quantile(self._backend, self._values, ranks - 1)
-        return to_sortable(self._backend, values, self._unit)
+        values = gather_by_quantile(self.backend, self._values, ranks - 1)
+        return to_sortable(self.backend, values, self._unit)

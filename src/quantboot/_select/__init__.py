@@ -61,12 +61,15 @@ class _ViewSelector(Selector):
     """A selector over NumPy's view of another library's memory, which answers in that library."""
 
     def __init__(self, backend: Backend, on_host: Selector) -> None:
-        self._backend, self._on_host = backend, on_host
+        self.backend, self._on_host = backend, on_host
         self.size, self.max_n = self._from_host(on_host.size), on_host.max_n
         self.has_nan = self._from_host(on_host.has_nan)
 
     def values_at(self, ranks: Array, span: int) -> Array:
-        return self._from_host(self._on_host.values_at(self._backend.to_host(ranks), span))
+        return self._from_host(self._on_host.values_at(self.backend.to_host(ranks), span))
+
+    def count_below(self, edges: Array) -> Array:
+        return self._from_host(self._on_host.count_below(self.backend.to_host(edges)))
 
     def _from_host(self, x: Array) -> Array:
-        return x if isinstance(x, int) else self._backend.xp.asarray(x, device=self._backend.device)
+        return x if isinstance(x, int) else self.backend.xp.asarray(x, device=self.backend.device)

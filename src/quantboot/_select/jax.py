@@ -28,7 +28,7 @@ _MIN_VALUES = 2**16
 
 class JaxSelector(SortSelector):
     def values_at(self, ranks: Array, span: int) -> Array:
-        return order_statistics(self._backend, self._values, ranks, span)
+        return order_statistics(self.backend, self._values, ranks, span)
 
 
 def order_statistics(backend: Backend, x: Array, ranks: Array, span: int) -> Array:

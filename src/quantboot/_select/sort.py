@@ -12,7 +12,7 @@ from quantboot._types import Array
 
 class SortSelector(Selector):
     def __init__(self, backend: Backend, x: Array, request: Request) -> None:
-        self._backend = backend
+        self.backend = backend
         self._values = to_sortable(backend, x)
         self.size = self.max_n = x.shape[-1]
         if backend.is_float(self._values):
@@ -25,10 +25,13 @@ class SortSelector(Selector):
 
     @cached_property
     def _ordered(self) -> Array:
-        return self._backend.rows.sort(self._values)
+        return self.backend.rows.sort(self._values)
 
     def values_at(self, ranks: Array, span: int) -> Array:
-        return gather_by_quantile(self._backend, self._ordered, ranks - 1)
+        return gather_by_quantile(self.backend, self._ordered, ranks - 1)
+
+    def count_below(self, edges: Array) -> Array:
+        return search_by_quantile(self.backend, self.backend.reals(self._ordered), edges)
 
 
 def to_sortable(backend: Backend, x: Array, unit: Any = None) -> Array:

@@ -1,0 +1,211 @@
+"""How many values fell in each of some buckets."""
+
+from dataclasses import replace
+from typing import Any, Literal
+
+from quantboot._backends import Backend, shared_backend
+from quantboot._samples.base import Sample, as_size
+from quantboot._samples.buckets import Interpolation, share_below, tilted
+from quantboot._samples.counts import Counted, as_counts, whole_counts
+from quantboot._samples.dense import dense_sample
+from quantboot._select import Request, Selector
+from quantboot._select.sort import gather_by_quantile, search_by_quantile, to_sortable
+from quantboot._types import Array
+
+
+class Histogram(Counted):
+    """A sample given as the number of values in each bucket, as monitoring systems keep latency.
+
+    The answer is exactly that for an array in which each bucket's values are spread evenly over
+    it, at a cost that follows the number of buckets. Where they are too wide for that to be
+    trusted, `reliable` is False.
+
+    Parameters
+    ----------
+    counts : array_like
+        Whole numbers, zero or more, which may be stored as floats.
+    edges : array_like
+        Rising, with one more than there are buckets. They are 1-D and serve every column, or have
+        the shape of `counts` but for that one. The first may be -inf and the last inf. A value in
+        such a bucket counts as infinite.
+    cumulative : bool
+        Whether each count includes the buckets before it, as Prometheus's do.
+    scale : {"linear", "log"}
+        The scale on which values are spread. ``"log"`` suits exponential buckets. A bucket that
+        touches zero is spread linearly.
+
+    Raises
+    ------
+    ValueError
+        If the edges do not rise or do not fit the counts, a count is negative or fractional, or
+        cumulative counts fall. What is traced under ``jit`` cannot be checked, and gives NaN.
+
+    Examples
+    --------
+    >>> import quantboot as qb
+    >>> histogram = qb.Histogram([500, 700, 1100], [0, 100, 200, 1000], cumulative=True)
+    >>> print(qb.quantile_ci(histogram, 0.5, confidence_level=0.5).estimate)
+    125.0
+    """
+
+    _arrays = ("counts", "edges")
+    _constants = ("_total", "cumulative", "scale")
+
+    def __init__(
+        self,
+        counts: Any,
+        edges: Any,
+        *,
+        cumulative: bool = False,
+        scale: Literal["linear", "log"] = "linear",
+    ) -> None:
+        if cumulative not in (True, False):
+            raise TypeError(f"cumulative must be True or False, not {cumulative!r}.")
+        if scale not in ("linear", "log"):
+            raise ValueError(f"scale must be 'linear' or 'log', not {scale!r}.")
+        backend = shared_backend(counts=counts, edges=edges)
+        self.cumulative, self.scale = bool(cumulative), scale
+        self.edges = self._as_values(backend, edges, "edges")
+        self.counts = counts
+        with backend.context():
+            _check_order(backend, self)
+
+    @property
+    def values(self) -> Any:
+        return self.edges
+
+
+def histogram_sample(data: Histogram) -> tuple[Backend, Sample]:
+    backend = shared_backend(counts=data.counts, edges=data.edges)
+    counts, edges = as_counts(backend, data.counts), _as_edges(backend, data.edges)
+    leading = (slice(None),) * _axis_of_edges(counts, edges)
+    sample = Sample(edges[(*leading, slice(None, -1), ...)], counts, max_total=data._total)
+    upper = edges[(*leading, slice(1, None), ...)]
+    return backend, replace(
+        sample, upper=upper, cumulative=data.cumulative, log=data.scale == "log"
+    )
+
+
+class HistogramSelector(Selector):
+    """The running total of the counts gives each bucket's last rank."""
+
+    def __init__(self, backend: Backend, sample: Sample, request: Request) -> None:
+        self.backend, self._log, xp = backend, sample.log, backend.xp
+        lower, upper = (
+            to_sortable(backend, x, request.unit) for x in (sample.values, sample.upper)
+        )
+        self._dtype = lower.dtype if backend.is_float(lower) else backend.real
+        self._lower, self._upper = backend.reals(lower), backend.reals(upper)
+        if sample.cumulative:
+            totals = to_sortable(backend, sample.counts)
+            earlier = xp.concat([xp.zeros_like(totals[..., :1]), totals[..., :-1]], axis=-1)
+            # Unsigned counts would wrap around where the totals fall.
+            falls = xp.any(totals < earlier, axis=-1, keepdims=True)
+            sample = replace(sample, counts=totals - earlier)
+        counts, invalid = whole_counts(backend, sample)
+        if sample.cumulative:
+            invalid = invalid | falls
+        in_order = xp.all(lower < upper, axis=-1) & xp.all(
+            lower[..., 1:] == upper[..., :-1], axis=-1
+        )
+        self.invalid_input = invalid[..., None] | ~in_order[..., None, None]
+
+        self._counts = counts
+        self._last_ranks = xp.cumulative_sum(counts, axis=-1, dtype=backend.index)
+        self.size = as_size(backend, self._last_ranks[..., -1:])
+        self.max_n = int(xp.max(self._last_ranks)) if backend.synchronous else sample.max_total
+
+    def values_at(self, ranks: Array, span: int) -> Array:
+        places, share = self._locate(ranks)
+        values = self._point(
+            self._read(self._lower, places), self._read(self._upper, places), share
+        )
+        return self.backend.xp.astype(values, self._dtype, copy=False)
+
+    def interpolation(self, rank: Array) -> Interpolation:
+        """For the bucket that holds `rank`, which has shape ``(..., Q, 1)``."""
+        backend, xp = self.backend, self.backend.xp
+        place, share = self._locate(rank)
+        around = place + backend.indexes([-1, 0, 1])
+        exists = (around >= 0) & (around < self._counts.shape[-1])
+        lowers, uppers = self._read(self._lower, around), self._read(self._upper, around)
+        lower, upper = lowers[..., 1:2], uppers[..., 1:2]
+        widths = uppers - lowers
+        if self._log:
+            widths = xp.where(_is_geometric(lower, upper), xp.abs(xp.log(uppers / lowers)), widths)
+        moved = tilted(
+            backend, share, self._read(self._counts, around), xp.where(exists, widths, 0.0)
+        )
+        error = self._point(lower, upper, moved) - self._point(lower, upper, share)
+        return Interpolation(lower, upper, error)
+
+    def _locate(self, ranks: Array) -> tuple[Array, Array]:
+        """The bucket that holds each rank, and how far into it the rank lies."""
+        places = search_by_quantile(self.backend, self._last_ranks, ranks)
+        count = self._read(self._counts, places)
+        below = self._read(self._last_ranks, places) - count
+        return places, share_below(self.backend, ranks, below, count)
+
+    def _point(self, lower: Array, upper: Array, share: Array) -> Array:
+        xp = self.backend.xp
+        point = lower + (upper - lower) * share
+        if self._log:
+            point = xp.where(_is_geometric(lower, upper), lower * (upper / lower) ** share, point)
+        return xp.where(xp.isinf(upper), upper, xp.where(xp.isinf(lower), lower, point))
+
+    def _read(self, table: Array, places: Array) -> Array:
+        places = self.backend.clip(places, 0, table.shape[-1] - 1)
+        return gather_by_quantile(self.backend, table, places)
+
+
+def _is_geometric(lower: Array, upper: Array) -> Array:
+    return (lower > 0) | (upper < 0)
+
+
+def _as_edges(backend: Backend, data: Any) -> Array:
+    edges = dense_sample(backend, data, "edges")
+    if edges.left_out() is not None:
+        raise ValueError("edges must rise, but some are missing.")
+    return edges.values
+
+
+def _axis_of_edges(counts: Array, edges: Array) -> int:
+    """The axis of `edges` along which the buckets lie."""
+    if edges.ndim == 1 and edges.shape[0] - 1 in counts.shape:
+        return 0
+    if edges.ndim == counts.ndim:
+        extra = [ours - theirs for ours, theirs in zip(edges.shape, counts.shape, strict=True)]
+        if sorted(extra) == [0] * (edges.ndim - 1) + [1]:
+            return extra.index(1)
+    hint = " For upper bounds, as Prometheus lists them, put the lowest edge in front, such as 0."
+    raise ValueError(
+        "There must be one more edge than there are buckets, but counts has shape "
+        f"{tuple(counts.shape)} and edges {tuple(edges.shape)}."
+        + hint
+        * (edges.ndim > 0 and edges.shape[-1] in counts.shape)
+    )
+
+
+def _check_order(backend: Backend, data: Histogram) -> None:
+    """Raise for edges that do not rise and totals that fall, where the arrays can be read."""
+    xp = backend.xp
+    counts, edges = as_counts(backend, data.counts), _as_edges(backend, data.edges)
+    axis = _axis_of_edges(counts, edges)
+    edges = to_sortable(backend, xp.moveaxis(edges, axis, -1), edges.dtype)
+    rise = xp.all(edges[..., :-1] < edges[..., 1:])
+    if backend.is_readable(rise) and not rise:
+        raise ValueError("edges must rise from each to the next, with no repeat and no NaN.")
+    if not data.cumulative:
+        return
+    # With 1-D edges, only the call will say which axis holds the buckets. Any that fits may.
+    fitting = [at for at, length in enumerate(counts.shape) if length == edges.shape[-1] - 1]
+    for at in [axis] if edges.ndim > 1 else fitting:
+        totals = to_sortable(backend, xp.moveaxis(counts, at, -1))
+        fall = xp.any(totals[..., 1:] < totals[..., :-1])
+        if not (backend.is_readable(fall) and fall):
+            return
+    raise ValueError(
+        "cumulative counts must never fall from one bucket to the next, but these do. Leave out "
+        "cumulative=True if each count is of one bucket. A counter may also have been reset "
+        "between two scrapes."
+    )

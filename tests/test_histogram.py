@@ -1,0 +1,164 @@
+"""`Histogram` gives what the array would, had each bucket's values been spread evenly over it."""
+
+import math
+import pickle
+
+import numpy as np
+import pytest
+from checks import assert_close, assert_same, fields, interval, spread
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+import quantboot as qb
+
+pytestmark = pytest.mark.usefixtures("quiet")
+RNG = np.random.default_rng(0)
+EDGES = np.geomspace(0.01, 100, 81)
+COUNTS = np.histogram(RNG.lognormal(size=2000), EDGES)[0]
+OTHER = np.histogram(RNG.lognormal(0.1, 1, 1500), 300)
+Q = [0.5, 0.875]
+
+
+def as_array(counts, edges, scale="linear"):
+    return spread(counts, np.asarray(edges[:-1]), np.asarray(edges[1:]), scale)
+
+
+@pytest.mark.parametrize("scale", ["linear", "log"])
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"method": "multinomial", "relative": True}, {"n_resamples": math.inf}],
+    ids=str,
+)
+def test_a_difference_is_that_of_the_spread_arrays(lib, options, scale):
+    options = {"q": Q, "n_resamples": 999, "rng": 0, **options}
+    arms = (COUNTS, EDGES), OTHER
+    histograms = (qb.Histogram(*map(lib.asarray, arm), scale=scale) for arm in arms)
+    arrays = (lib.asarray(as_array(*arm, scale)) for arm in arms)
+    assert_close(
+        qb.quantile_diff_ci(*histograms, **options), qb.quantile_diff_ci(*arrays, **options), lib
+    )
+
+
+@given(
+    st.lists(st.integers(0, 30), min_size=1, max_size=8).filter(any),
+    st.integers(-4, 1),
+    st.sampled_from(["linear", "log"]),
+    st.booleans(),
+)
+def test_any_counts_in_buckets_of_either_sign(counts, start, scale, cumulative):
+    edges = np.arange(start, start + len(counts) + 1.0) ** 3
+    given = np.cumsum(counts).astype(float) if cumulative else counts
+    options = {"q": [0.1, 0.5], "confidence_level": 0.6}
+    found = qb.quantile_ci(
+        qb.Histogram(given, edges, cumulative=cumulative, scale=scale), **options
+    )
+    expected = qb.quantile_ci(as_array(counts, edges, scale), **options)
+    np.testing.assert_allclose(found.estimate, expected.estimate, atol=1e-12)
+    np.testing.assert_allclose(interval(found), interval(expected), atol=1e-12)
+
+
+def test_prometheus_gives_these_as_counts_grow():
+    classic = qb.Histogram(
+        np.array([5, 7, 11, 12]) * 1e9, [0, 0.1, 0.2, 1, np.inf], cumulative=True
+    )
+    np.testing.assert_allclose(
+        qb.quantile_ci(classic, [0.2, 0.5, 0.8]).estimate, [0.048, 0.15, 0.72]
+    )
+    native = qb.Histogram(np.array([1, 2, 1]) * 1e9, [0.5, 1, 2, 4], scale="log")
+    assert qb.quantile_ci(native).estimate == pytest.approx(math.sqrt(2))
+
+
+def test_a_value_in_an_unbounded_bucket_is_infinite(lib):
+    sample = qb.Histogram(lib.asarray([100, 800, 100]), lib.asarray([-np.inf, 0, 1, np.inf]))
+    result = qb.quantile_ci(sample, [0.05, 0.5, 0.9, 0.95])
+    assert lib.numpy(result.estimate).tolist() == pytest.approx([-np.inf, 0.5, np.inf, np.inf])
+    assert lib.numpy(result.reliable).tolist() == [False, True, False, False]
+
+
+@pytest.mark.parametrize("axis", [0, 1])
+@pytest.mark.parametrize("own_edges", [False, True])
+def test_a_batch_equals_its_columns(lib, axis, own_edges):
+    counts, scales = (
+        np.stack([COUNTS, COUNTS[::-1], 3 * COUNTS]),
+        [1, 2, 4] if own_edges else [1] * 3,
+    )
+    edges = np.moveaxis(np.outer(scales, EDGES), 1, axis) if own_edges else EDGES
+    totals = np.moveaxis(counts.cumsum(axis=1), 1, axis)
+    batch = qb.Histogram(lib.asarray(totals), lib.asarray(edges), cumulative=True)
+    found = fields(qb.quantile_ci(batch, Q, axis=axis), lib.numpy)
+    for at, scale in enumerate(scales):
+        alone = qb.quantile_ci(qb.Histogram(*map(lib.asarray, (counts[at], scale * EDGES))), Q)
+        assert_same({name: x[:, at] for name, x in found.items()}, fields(alone, lib.numpy))
+
+
+def test_beside_rounded_values_durations_and_pickles():
+    ms = RNG.lognormal(3, 0.6, 3000).round()
+    histogram = qb.Histogram(*np.histogram(ms, np.arange(ms.max() + 2) - 0.5))
+    expected = qb.quantile_diff_ci(ms, ms + 1, Q, resolution=1, rng=0)
+    restored = pickle.loads(pickle.dumps(histogram))
+    assert_close(qb.quantile_diff_ci(restored, ms + 1, Q, resolution=1, rng=0), expected)
+    assert (
+        repr(qb.Histogram([1], [0, 1]))
+        == "Histogram(<ndarray of shape (1,)>, <ndarray of shape (2,)>)"
+    )
+    timed = qb.Histogram([100, 100], np.array([0, 1, 2], "m8[ms]"))
+    assert qb.quantile_ci(timed, 0.25).estimate == np.timedelta64(502_500, "ns")
+
+
+def lognormal(edges, n, lift=1.0):
+    return qb.Histogram(
+        np.round(n * np.diff(stats.lognorm(0.6, scale=40 * lift).cdf(edges))), edges
+    )
+
+
+def test_buckets_are_flagged_where_the_effect_would_be_misjudged(lib):
+    edges, truth = 2 ** (np.arange(90) / 8), 0.02 * stats.lognorm(0.6, scale=40).ppf(0.95)
+    for n, trusted in ((10**4, True), (10**8, False)):
+        arms = (lognormal(edges, n, lift) for lift in (1, 1.02))
+        arms = (qb.Histogram(lib.asarray(arm.counts), lib.asarray(arm.edges)) for arm in arms)
+        result = qb.quantile_diff_ci(*arms, 0.95, rng=0)
+        low, high = interval(result, lib.numpy)
+        assert lib.numpy(result.reliable) == (low < truth < high) == trusted
+
+
+def test_the_warning_gives_the_bucket():
+    arms = [lognormal([0, 25, 50, 100, 250, 500, np.inf], 10**6, lift) for lift in (1, 1.02)]
+    message = "bucket from 100 to 250 is too wide.*"
+    with pytest.warns(qb.UnreliableIntervalWarning, match=message + "p-value still holds"):
+        qb.quantile_diff_ci(*arms, 0.95, rng=0)
+    with pytest.warns(qb.UnreliableIntervalWarning, match=message + "finer buckets"):
+        qb.quantile_ci(arms[0], 0.95)
+    coarse = (RNG.lognormal(math.log(40), 0.6, 10**6) / 50).round() * 50
+    with pytest.warns(qb.UnreliableIntervalWarning, match="bucket from 75 to 125 is too wide"):
+        qb.quantile_ci(coarse, 0.95, resolution=50)
+
+
+@pytest.mark.parametrize(
+    ("counts", "edges", "options", "message"),
+    [
+        ([1, 2], [0, 2, 1], {}, "edges must rise"),
+        ([1, 2], [0, 1, 1], {}, "edges must rise"),
+        ([1, 2], [0, np.nan, 1], {}, "edges must rise"),
+        ([2, 1], [0, 1, 2], {"cumulative": True}, "cumulative counts must never fall"),
+        ([0.2, 0.7], [0, 1, 2], {}, "not weights or rates"),
+        ([1, -1], [0, 1, 2], {}, "must not be negative"),
+        ([1, 2], [1, 2], {}, "one more edge .* put the lowest edge in front"),
+        ([1, 2], [0, 1, 2, 3], {}, "one more edge"),
+        ([1, 2], [0, 1, 2], {"scale": "exp"}, "scale must be"),
+    ],
+)
+def test_bad_histograms(lib, counts, edges, options, message):
+    with pytest.raises(ValueError, match=message):
+        qb.Histogram(lib.asarray(counts), lib.asarray(edges), **options)
+
+
+def test_buckets_along_another_axis_than_the_call_says():
+    with pytest.raises(ValueError, match="edges for 3 buckets, which do not lie along axis 0"):
+        qb.quantile_ci(qb.Histogram(np.ones((2, 3)), [0, 1, 2, 3]))
+    for sample in (
+        qb.Histogram(np.ones((2, 2)), [[0, 1, 2], [0, 2, 4]]),
+        qb.Histogram(np.array([[5, 9], [1, 2]], np.uint64), [0, 1, 2], cumulative=True),
+    ):
+        with pytest.raises(ValueError, match="x is a Histogram, but along this `axis`"):
+            qb.quantile_ci(sample, axis=0)
