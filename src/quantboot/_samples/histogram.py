@@ -43,9 +43,9 @@ class Histogram(Counted):
     Examples
     --------
     >>> import quantboot as qb
-    >>> histogram = qb.Histogram([500, 700, 1100], [0, 100, 200, 1000], cumulative=True)
-    >>> print(qb.quantile_ci(histogram, 0.5, confidence_level=0.5).estimate)
-    125.0
+    >>> histogram = qb.Histogram([40, 80, 120], [0, 100, 200, 300], cumulative=True)
+    >>> print(qb.quantile_ci(histogram, 0.5).estimate)
+    150.0
     """
 
     _arrays = ("counts", "edges")
