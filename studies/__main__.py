@@ -33,6 +33,8 @@ PARTS = {
     "bands": bands.run,
     "buckets": buckets.run,
     "clusters": clusters.simulated,
+    "load-tests": clusters.load_tests,
+    "pairs": clusters.pairs,
     "flights": clusters.flights,
 }
 

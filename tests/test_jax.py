@@ -315,3 +315,13 @@ def test_rounded_values_and_histograms_under_jit():
     assert_close(made_inside(counts.cumsum(), edges), qb.quantile_ci(x, resolution=1))
     for bad in ((counts, edges), (counts.cumsum(), -edges), (counts.cumsum() / 7, edges)):
         assert np.isnan(made_inside(*bad).estimate)
+
+
+def test_pairs_under_jit():
+    x, ids = normal(600), jnp.arange(600) // 3
+    y = x + normal(600, seed=1) / 2
+    call = partial(diff, paired=True, nan_policy="omit")
+    for arms in ((x, y), (qb.Clustered(x, ids), qb.Clustered(y[30:], ids[30:]))):
+        result = jax.jit(call)(*arms, rng=KEY)
+        assert_close(result, call(*arms, rng=KEY))
+        assert result.standard_error < 0.8 * diff(*arms, rng=KEY).standard_error

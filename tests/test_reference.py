@@ -236,4 +236,4 @@ def test_borrows_no_logic_from_the_fast_path():
         for alias in node.names
         if re.match(r"quantboot(?!\._reference)", getattr(node, "module", alias.name))
     }
-    assert borrowed == {"Clustered", "Counts", "Sorted", "require"}
+    assert borrowed == {"Clustered", "Counts", "Grouped", "Histogram", "Sorted", "require"}

@@ -170,3 +170,26 @@ def test_too_few_clusters(lib, ids, reliable):
     sample = qb.Clustered(lib.asarray(EVENTS), lib.asarray(ids))
     assert lib.numpy(qb.quantile_ci(sample).reliable) == reliable
     assert lib.numpy(qb.quantile_diff_ci(lib.asarray(EVENTS), sample, rng=0).reliable) == reliable
+
+
+@pytest.mark.parametrize("q", [0.5, 0.9])
+def test_the_design_effect_is_the_documented_one(lib, q):
+    """Each value is its own rank, so the standard error tells the effective size."""
+    x, n = stats.rankdata(EVENTS, "ordinal"), EVENTS.size
+    score = np.sign(x - np.quantile(x, q))
+    score -= score.mean()
+    v = np.bincount(USERS, score) / (1 - np.bincount(USERS) / n)
+    freedom = 3 * np.sum(v**2) ** 2 / np.sum(v**4)
+    effect = np.sum(v**2) / np.sum(score**2) * (stats.t.ppf(0.975, freedom) / 1.959964) ** 2
+    fewer = round(n / effect)
+    arms = lib.asarray(np.zeros(n)), qb.Clustered(lib.asarray(x), lib.asarray(USERS))
+    found = lib.numpy(qb.quantile_diff_ci(*arms, q, n_resamples=math.inf).standard_error)
+    expected = (n + 1) * math.sqrt(q * (1 - q) / (fewer + 1))
+    assert found == pytest.approx(expected, rel=0.4 / fewer)  # one value more would move it further
+
+
+@pytest.mark.parametrize(("clusters", "reliable"), [(367, False), (368, True)])
+def test_a_tail_needs_as_many_clusters_as_it_would_values(lib, clusters, reliable):
+    x = np.random.default_rng(0).normal(size=20 * clusters)
+    sample = qb.Clustered(lib.asarray(x), lib.asarray(np.arange(x.size) % clusters))
+    assert lib.numpy(qb.quantile_ci(sample, [0.95, 0.99]).reliable).tolist() == [True, reliable]

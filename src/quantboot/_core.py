@@ -19,10 +19,11 @@ from quantboot._intervals.exact import Distribution, exact_interval
 from quantboot._intervals.fields import difference_fields, quantile_fields, replicate_fields
 from quantboot._intervals.percentile import percentile_interval
 from quantboot._ranks.bounds import interval_ranks
-from quantboot._ranks.draws import Noise, bootstrap_ranks
+from quantboot._ranks.draws import Noise, bootstrap_ranks, correlated
 from quantboot._ranks.tables import rank_pmf
 from quantboot._samples.arms import Arm, order_statistics, prepare
 from quantboot._samples.base import Sample
+from quantboot._samples.pairs import rank_correlation
 from quantboot._settings import Settings
 from quantboot._types import Fields
 
@@ -35,6 +36,8 @@ def difference(
     control, treatment = arms = prepare(backend, settings, samples)
 
     # Draw the rank that the quantile would have had in each of B resamples.
+    if settings.paired:
+        noise = correlated(backend, noise, rank_correlation(backend, settings, control, treatment))
     c_ranks = bootstrap_ranks(backend, settings, noise[0], control.n_effective, control.max_n)
     t_ranks = bootstrap_ranks(backend, settings, noise[1], treatment.n_effective, treatment.max_n)
 

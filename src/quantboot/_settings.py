@@ -2,6 +2,7 @@
 
 from fractions import Fraction
 from functools import lru_cache
+from statistics import NormalDist
 from typing import Any, NamedTuple
 
 
@@ -22,6 +23,7 @@ class Settings(NamedTuple):
     unit: Any = None
     #: The step to which values were rounded. A duration until the data is checked, then a float.
     resolution: Any = None
+    paired: bool = False
 
     @property
     def joint(self) -> bool:
@@ -41,6 +43,11 @@ class Settings(NamedTuple):
     def tail(self) -> Fraction:
         """The probability beyond each bound."""
         return _share(self.confidence_level, sum(self.sides))
+
+    @property
+    def z(self) -> float:
+        """How many standard errors each bound lies from the estimate, in a large sample."""
+        return -NormalDist().inv_cdf(float(self.tail))
 
     @property
     def strictest_tail(self) -> Fraction:

@@ -116,19 +116,22 @@ def quantile_diff_ci(
     nan_policy: NanPolicy = "propagate",
     rng: int | np.random.Generator | None = None,
     progress: bool = False,
+    paired: bool = False,
 ) -> _DifferenceResult:
     """Bootstrap a difference in quantiles by Poisson resampling (the paper's Algorithm 2).
 
     Parameters
     ----------
     control, treatment : array_like, Sorted or Clustered
-        Independent samples. Their lengths may differ, and their batch axes broadcast.
+        Independent unless `paired`. Their lengths may differ, and their batch axes broadcast.
     q : float or 1-D sequence of float, default 0.5
         Quantiles, strictly between 0 and 1. All are read from the same resamples.
     relative : bool, default False
         Divide treatment - control by ``abs(control)``, in the estimate and in each replicate.
     confidence_level, alternative, n_resamples, axis, nan_policy, rng, progress
         As in `quantile_ci`.
+    paired : bool, default False
+        Give row i of two arrays, or an id of two `Clustered` samples, one weight in both arms.
 
     Returns
     -------
@@ -146,7 +149,7 @@ def quantile_diff_ci(
     alpha = checked_alpha(confidence_level, alternative)
     arms = {"control": control, "treatment": treatment}
     (c, c_replicates), (t, t_replicates) = bootstrap(
-        arms, q, n_resamples, axis, nan_policy, rng, progress
+        arms, q, n_resamples, axis, nan_policy, rng, progress, paired
     )
     replicates = summaries.effect(c_replicates, t_replicates, relative)
     estimate = summaries.effect(c, t, relative)

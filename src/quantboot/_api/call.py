@@ -76,7 +76,10 @@ def warn(reasons: Sequence[str]) -> None:
 def _on_device(backend: Backend, constants: _Constants, rng_state: Any, *samples: Sample) -> Fields:
     """All the work on the arrays. A compiling backend makes one program of it."""
     algorithm, settings, axes = constants
-    arms = [observations_last(backend, *pair) for pair in zip(samples, axes, strict=True)]
+    arms = [
+        observations_last(backend, sample, axis, settings.paired)
+        for sample, axis in zip(samples, axes, strict=True)
+    ]
     noise = []
     if rng_state is not None:
         random = backend.random(rng_state)

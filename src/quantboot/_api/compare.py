@@ -117,7 +117,7 @@ def compare(
             "`cluster` serves only method='binomial', without simultaneous=True. The other methods "
             "resample single values, and clusters say nothing of how quantiles vary together."
         )
-    source = open_source(frame, settings.q, value=value, variant=variant, by=by, cluster=cluster)
+    source = open_source(frame, settings, value=value, variant=variant, by=by, cluster=cluster)
     report, columns = Report(source, control), source.columns
     left_out: list[str] = []
 

@@ -26,14 +26,15 @@ def quantile_diff_ci(
     rng: Any = None,
     keep_distribution: bool = True,
     resolution: Any = None,
+    paired: bool = False,
 ) -> DifferenceResult:
     """A bootstrap interval and p-value for a difference in quantiles, without resampling.
 
     Parameters
     ----------
     control, treatment : array_like, Sorted, Counts, Histogram, Grouped or Clustered
-        Independent samples, of one array library and on one device. They may differ in length.
-        Their other axes broadcast, so one control can serve many treatments.
+        Samples of one array library and on one device, independent unless `paired`. They may differ
+        in length. Their other axes broadcast, so one control can serve many treatments.
     q : float or 1-D sequence of floats
         The quantiles, each strictly between 0 and 1.
     relative : bool
@@ -64,6 +65,9 @@ def quantile_diff_ci(
     resolution : float or timedelta, optional
         The step to which the values were rounded, such as 1 for whole milliseconds. Each tie is
         then read as if spread evenly over its step. Do not use it for truly discrete values.
+    paired : bool
+        Whether the arms hold the same units. Two arrays are paired by row, and two `Clustered`
+        samples by id. A unit may be missing from one arm, and then still counts in the other.
 
     Returns
     -------
@@ -97,6 +101,7 @@ def quantile_diff_ci(
         nan_policy=nan_policy,
         keep_distribution=keep_distribution,
         resolution=resolution,
+        paired=paired,
     )
     check_units({"control": control, "treatment": treatment})
     result, reasons = difference(control, treatment, settings, axis=axis, rng=rng)

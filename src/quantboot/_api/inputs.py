@@ -9,6 +9,7 @@ import numpy as np
 
 from quantboot._api.durations import in_unit
 from quantboot._api.limits import check_limits
+from quantboot._api.pairs import checked_pairs
 from quantboot._backends import HOST, Backend, one_backend
 from quantboot._samples.base import Sample
 from quantboot._samples.checking import as_sample
@@ -44,6 +45,8 @@ def check_inputs(data: dict[str, object], axis: object, settings: Settings) -> I
             _check_clusters_supported(name, settings)
         axes.append(own_axis)
         sizes.append(sample.max_total or length)
+    if settings.paired:
+        samples = checked_pairs(backend, data, samples, sizes, flattened=axis is None)
     check_limits(settings, _count_columns(batches), sizes)
     unit = _duration_unit(samples) if backend is HOST else None
     has_buckets = any(sample.upper is not None for sample in samples.values())
@@ -51,7 +54,7 @@ def check_inputs(data: dict[str, object], axis: object, settings: Settings) -> I
     return Inputs(backend, settings, samples, tuple(axes), min(sizes))
 
 
-def observations_last(backend: Backend, sample: Sample, axis: int | None) -> Sample:
+def observations_last(backend: Backend, sample: Sample, axis: int | None, paired: bool) -> Sample:
     """The same data with its observations along the last axis, where the core wants them."""
     if sample.is_chunked:
         from quantboot._select.dask import ChunkedArray
@@ -61,8 +64,8 @@ def observations_last(backend: Backend, sample: Sample, axis: int | None) -> Sam
         return sample
     if axis is not None:
         return sample.map(lambda x: x if x.ndim == 1 else backend.xp.moveaxis(x, axis, -1))
-    if backend is HOST and len(sample.arrays) == 1:  # any order will do, and this one needs no copy
-        return sample.map(lambda x: x.ravel("K"))
+    if backend is HOST and len(sample.arrays) == 1 and not paired:
+        return sample.map(lambda x: x.ravel("K"))  # any order will do, and this one needs no copy
     return sample.map(lambda x: backend.xp.reshape(x, (-1,)))
 
 

@@ -129,6 +129,7 @@ def difference_settings(
     nan_policy: object,
     keep_distribution: object,
     resolution: object = None,
+    paired: object = False,
 ) -> Settings:
     settings = basic_settings(q, method, Method, nan_policy, resolution)
     exact = isinstance(n_resamples, float | np.floating) and n_resamples == math.inf
@@ -137,9 +138,15 @@ def difference_settings(
         if exact
         else whole_number("n_resamples", n_resamples, ", or math.inf"),
         relative=flag("relative", relative),
+        paired=flag("paired", paired),
         simultaneous=flag("simultaneous", simultaneous),
         keep_distribution=flag("keep_distribution", keep_distribution) and not exact,
     )
+    if paired and (exact or simultaneous or method != "binomial"):
+        raise ValueError(
+            "paired=True correlates the arms' binomial ranks at each quantile. So it needs "
+            "method='binomial' and a finite n_resamples, and does not support simultaneous=True."
+        )
     if exact and method == "multinomial":
         raise ValueError(
             "n_resamples=math.inf supports method='binomial' and 'poisson', not 'multinomial', "

@@ -152,12 +152,12 @@ class _NumpyRows(Rows):
         return found
 
     def inverse_cdf(self, outcomes: Array, cdf: Array, probability: Array) -> Array:
-        if probability.ndim > 1 or probability.size < _MIN_TO_GUIDE:
+        if probability.size > probability.shape[-1] or probability.size < _MIN_TO_GUIDE:
             return super().inverse_cdf(outcomes, cdf, probability)
         if cdf.size > cdf.shape[-1]:
-            return _invert_many(outcomes, cdf, probability)
-        drawn = _invert_one(outcomes.ravel(), cdf.ravel(), probability)
-        return drawn.reshape(*cdf.shape[:-1], -1)
+            return _invert_many(outcomes, cdf, probability.ravel())
+        drawn = _invert_one(outcomes.ravel(), cdf.ravel(), probability.ravel())
+        return drawn.reshape(*max(cdf.shape, probability.shape, key=len)[:-1], -1)
 
 
 def _invert_one(outcomes: Array, cdf: Array, probability: Array) -> Array:

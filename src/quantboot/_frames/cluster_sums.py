@@ -1,23 +1,14 @@
 """The design effect of every group and quantile, from sums made in the engine."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import narwhals.stable.v2 as nw
 import numpy as np
-from numpy.typing import NDArray
 
 from quantboot._frames.columns import CLUSTER
 from quantboot._frames.events import X, check_unchanged
 from quantboot._frames.search import Search
-
-
-class ClusterSums(NamedTuple):
-    """A row for each group."""
-
-    design_effect: NDArray[np.float64]
-    clusters: list[int]
-    squared_sizes: list[int]
+from quantboot._samples.base import ClusterSums
 
 
 def cluster_sums(search: Search, q: Sequence[float]) -> ClusterSums:
@@ -45,29 +36,29 @@ def cluster_sums(search: Search, q: Sequence[float]) -> ClusterSums:
         .drop(CLUSTER)
         .with_columns(nw.all().cast(nw.Int64))
     )
-    products = {"squared_sizes": nw.col("size") * nw.col("size")}
+    n, size = nw.col("size").sum().over("parent"), nw.col("size").cast(nw.Float64)
+    clusters = clusters.with_columns(
+        n=n, **{f"total{i}": nw.col(f"sum{i}").sum().over("parent") for i in levels}
+    )
+    n, products = nw.col("n").cast(nw.Float64), {"squared_sizes": size * size}
     for i in levels:
-        products[f"square{i}"] = nw.col(f"sum{i}") * nw.col(f"sum{i}")
-        products[f"cross{i}"] = nw.col(f"sum{i}") * nw.col("size")
+        centred = nw.col(f"sum{i}") - nw.col(f"total{i}") / n * size
+        score = centred * n / (n - size).clip(1.0)
+        products |= {f"square{i}": score**2, f"fourth{i}": score**4}
     found = events.fetch(
         clusters.with_columns(**products)
         .group_by("parent")
         .agg(nw.exclude("parent").sum(), clusters=nw.len())
-        .select(nw.all().cast(nw.Int64))
+        .with_columns(nw.exclude("parent").cast(nw.Float64))
     )
     order = np.argsort(found["parent"])
     check_unchanged(search.sizes, found["size"][order])
-
-    def exact(*names: str) -> NDArray[np.object_]:
-        """Python integers, since the terms below nearly cancel."""
-        return np.column_stack([found[name][order] for name in names]).astype(object)
-
-    n, squared_sizes = exact("size"), exact("squared_sizes")
-    total, nonzero, square, cross = (
-        exact(*(f"{name}{i}" for i in levels)) for name in ("sum", "nonzero", "square", "cross")
+    sizes, n_clusters, squared_sizes = (
+        found[name][order, None, None] for name in ("size", "clusters", "squared_sizes")
     )
-    # Each is n squared times a sum of squares about the mean sign.
-    between = n * n * square - 2 * n * total * cross + total * total * squared_sizes
-    within = n * (n * nonzero - total * total)
-    effect = np.maximum((between / np.maximum(within, 1)).astype(float), 1)
-    return ClusterSums(effect, found["clusters"][order].tolist(), squared_sizes.ravel().tolist())
+    total, nonzero, square, fourth = (
+        np.column_stack([found[f"{name}{i}"][order] for i in levels])[..., None]
+        for name in ("sum", "nonzero", "square", "fourth")
+    )
+    concentration = fourth / np.where(square > 0, square, np.nan) ** 2
+    return ClusterSums(square, concentration, nonzero - total**2 / sizes, n_clusters, squared_sizes)

@@ -1,12 +1,12 @@
 """A table that stays in its engine: collect only the ranks that will be read."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import narwhals.stable.v2 as nw
 import numpy as np
 from numpy.typing import NDArray
 
+from quantboot._backends import HOST
 from quantboot._frames.cluster_sums import cluster_sums
 from quantboot._frames.columns import CLUSTER, Columns
 from quantboot._frames.engines import engine_for
@@ -17,6 +17,8 @@ from quantboot._frames.search import Search
 from quantboot._frames.source import Arm
 from quantboot._ranks.support import rank_window
 from quantboot._samples.base import ClusterSums, Sample
+from quantboot._samples.design_effect import effective_size
+from quantboot._settings import Settings
 
 
 class _Tally(NamedTuple):
@@ -30,9 +32,9 @@ class _Tally(NamedTuple):
 class LazySource:
     """A Polars lazy frame, a DuckDB relation or a Spark data frame, with numbered columns."""
 
-    def __init__(self, frame: nw.LazyFrame[Any], columns: Columns, q: Sequence[float]) -> None:
+    def __init__(self, frame: nw.LazyFrame[Any], columns: Columns, settings: Settings) -> None:
         self.columns = columns
-        self._q = q
+        self._q, self._z = settings.q, settings.z
         self._engine = engine_for(frame)
         self.rows = nw.from_native(self._engine.project(frame.to_native(), columns))
         self._first = self._tally(columns.metrics[0])
@@ -60,19 +62,18 @@ class LazySource:
 
     def _samples(self, search: Search, metric: str) -> list[Any]:
         sums = cluster_sums(search, self._q) if self.columns.clustered else None
-        effects = sums.design_effect if sums else np.ones((search.sizes.size, len(self._q)))
+        effects = np.ones((search.sizes.size, len(self._q)))
+        if sums:
+            sizes = search.sizes[:, None, None]
+            with HOST.context():
+                effects = (sizes / effective_size(HOST, sums, sizes, self._z))[..., 0]
         windows = [
             [rank_window(size, q, effect) for q, effect in zip(self._q, row, strict=True)]
             for size, row in zip(search.sizes.tolist(), effects.tolist(), strict=True)
         ]
         known: list[Any] = [None] * search.sizes.size
         if sums:
-            known = [
-                ClusterSums(
-                    effect[:, None], np.ones(1), np.array(clusters), np.array(float(squares))
-                )
-                for effect, clusters, squares in zip(*sums, strict=True)
-            ]
+            known = [ClusterSums(*own) for own in zip(*sums[:-1], strict=True)]
         return [
             Sample(
                 self.columns.in_units(metric, x),

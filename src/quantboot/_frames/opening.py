@@ -1,6 +1,5 @@
 """Choose how to read the caller's table."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -11,9 +10,10 @@ from quantboot._frames.lazy import LazySource
 from quantboot._frames.memory import MemorySource
 from quantboot._frames.report import check_names
 from quantboot._frames.source import Source
+from quantboot._settings import Settings
 
 
-def open_source(native: Any, q: Sequence[float], **roles: Any) -> Source:
+def open_source(native: Any, settings: Settings, **roles: Any) -> Source:
     """Check the columns that play the `roles`, and find the groups of rows."""
     frame = nw.from_native(native, pass_through=True)
     if not isinstance(frame, nw.DataFrame | nw.LazyFrame):
@@ -30,5 +30,5 @@ def open_source(native: Any, q: Sequence[float], **roles: Any) -> Source:
     columns = find_columns(names, frame.collect_schema().dtypes(), **roles)
     check_names(columns)
     if isinstance(frame, nw.LazyFrame):
-        return LazySource(frame, columns, q)
+        return LazySource(frame, columns, settings)
     return MemorySource(frame, columns)

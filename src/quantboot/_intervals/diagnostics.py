@@ -103,7 +103,7 @@ def diagnose(
     few_clusters: Array | bool = False
     for arm in arms:
         thin = missing_bounds(backend, settings, arm.n_effective) | thin
-        few_clusters = _has_few_clusters(backend, arm) | few_clusters
+        few_clusters = _has_few_clusters(backend, settings, arm) | few_clusters
     finite = xp.isfinite(estimate)
     for bound, is_given in zip((low, high), settings.sides, strict=True):
         if is_given:
@@ -143,9 +143,12 @@ def as_bits(backend: Backend, flags: Flags) -> Array | int:
     return bits
 
 
-def _has_few_clusters(backend: Backend, arm: Arm) -> Array | bool:
+def _has_few_clusters(backend: Backend, settings: Settings, arm: Arm) -> Array | bool:
     if (sums := arm.cluster_sums) is None:
         return False
     # How many clusters of equal size would weigh the same.
     weighted = backend.reals(arm.n) ** 2 / sums.squared_sizes
-    return (sums.n_clusters < MIN_CLUSTERS) | (weighted < MIN_WEIGHTED_CLUSTERS)
+    # A sample that happens to hold none of the rare slow clusters shows no design effect at all.
+    thin = missing_bounds(backend, settings, sums.n_clusters)
+    too_few = thin[..., :1] | thin[..., 1:] | (sums.n_clusters < MIN_CLUSTERS)
+    return too_few | (weighted < MIN_WEIGHTED_CLUSTERS)

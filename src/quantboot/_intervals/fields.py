@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from statistics import NormalDist
 
 from quantboot._backends import Backend
 from quantboot._intervals.diagnostics import (
@@ -82,9 +81,7 @@ def quantile_fields(backend: Backend, settings: Settings, arm: Arm, x: QuantileV
         "high": xp.where(missing[..., 1:] | (not settings.sides[1]), math.inf, high),
     }
     if x.interpolation:
-        # Each bound lies about z standard errors from the estimate.
-        z = max(-NormalDist().inv_cdf(float(settings.tail)), 0.5)
-        standard_error = (high - low) / (2 * z)
+        standard_error = (high - low) / (2 * max(settings.z, 0.5))
         flags[Diagnostic.WIDE_BUCKETS] = is_biased(backend, x.interpolation.error, standard_error)
         fields |= _worse_bucket(backend, x.interpolation, None)
     undefined = why_undefined(backend, settings, arm, x, 0)

@@ -68,13 +68,19 @@ def _cause(
                 text += " Or is `axis` not the axis of observations?"
             return text
         case Diagnostic.FEW_CLUSTERS:
+            size = max(MIN_CLUSTERS, int(values_needed(settings)[hit.any(axis=1)].max()))
             return (
-                f"there are too few clusters. It takes {MIN_CLUSTERS}, with sizes even enough to "
+                f"there are too few clusters. It takes {size:,}, with sizes even enough to "
                 f"weigh as {MIN_WEIGHTED_CLUSTERS}."
             )
         case Diagnostic.FEW_RESAMPLES:
             return (
                 f"a {level} interval needs n_resamples of at least {resamples_needed(settings):,}."
+            )
+        case Diagnostic.TIED if settings.paired:
+            return (
+                "the interval collapses to a point, which is not certainty: the arms move exactly "
+                "together there, or many values are tied. For rounded values, pass `resolution`."
             )
         case Diagnostic.TIED:
             value = figures["control" if "control" in figures else "estimate"][hit][0]

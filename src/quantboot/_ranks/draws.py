@@ -4,6 +4,7 @@ The randomness is drawn first, and does not depend on n. So every column of a ba
 that it would get alone. Quantiles share it too, unless they are to be drawn jointly.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -40,6 +41,13 @@ def draw_noise(random: Random, settings: Settings) -> Noise:
     if settings.joint:
         return Noise(_brownian_bridge(random, settings.q, count))
     return Noise(random.uniform_draws(count))
+
+
+def correlated(backend: Backend, noise: Sequence[Noise], correlation: Array) -> list[Noise]:
+    """Two arms' `binomial` noise, changed so that their ranks have this `correlation`."""
+    first, second = (each.draws.normal for each in noise if each.draws is not None)
+    mixed = correlation * first + backend.xp.sqrt(1 - correlation**2) * second
+    return [Noise(UniformDraws(backend, normal=normal)) for normal in (first, mixed)]
 
 
 def bootstrap_ranks(

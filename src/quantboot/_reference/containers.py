@@ -53,7 +53,7 @@ def unit(data: Any) -> str | None:
     return None if found is None else str(found)
 
 
-def check_paired(control: Any, treatment: Any, axis: int | None) -> None:
+def check_aligned(control: Any, treatment: Any, axis: int | None) -> None:
     """Refuse arms whose units or xarray labels say that they cannot be compared as they lie."""
     first, second = unit(control), unit(treatment)
     if first is not None and second is not None and first != second:

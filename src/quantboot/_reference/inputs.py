@@ -23,7 +23,9 @@ Data: TypeAlias = ArrayLike | Sorted | Clustered
 LEFT_OUT, _NO_ID = -2, -1  # stand in for a cluster code
 
 
-def read(name: str, sample: Data, axis: int | None, nan_policy: NanPolicy) -> tuple[Floats, Ints]:
+def read(
+    name: str, sample: Data, axis: int | None, nan_policy: NanPolicy, id_codes: Ints | None
+) -> tuple[Floats, Ints]:
     """Give the values and a cluster code for each, with observations on the last axis."""
     given = _numbers(name, values_of(sample))
     if axis is not None and not (
@@ -38,7 +40,7 @@ def read(name: str, sample: Data, axis: int | None, nan_policy: NanPolicy) -> tu
     left_out = to_last(np.ma.getmaskarray(given))
     codes = np.arange(values.shape[-1])
     if isinstance(sample, Clustered):
-        codes = _cluster_codes(sample.ids)
+        codes = _cluster_codes(sample.ids) if id_codes is None else id_codes
         if codes.shape == given.shape:
             codes = to_last(codes)
         elif codes.shape != values.shape[-1:]:
@@ -48,6 +50,23 @@ def read(name: str, sample: Data, axis: int | None, nan_policy: NanPolicy) -> tu
     if nan_policy == "raise" and missing.any():
         raise ValueError(f"{name} has a missing value or id, and nan_policy is 'raise'")
     return values, np.where(left_out | (missing & (nan_policy == "omit")), LEFT_OUT, codes)
+
+
+def shared_codes(control: Data, treatment: Data) -> list[Ints | None]:
+    """For paired arms, codes for their ids that mean the same in both. Arrays have none."""
+    if not (isinstance(control, Clustered) and isinstance(treatment, Clustered)):
+        if isinstance(control, Clustered | Sorted) or isinstance(treatment, Clustered | Sorted):
+            raise TypeError("paired=True needs two arrays, or two Clustered samples")
+        return [None, None]
+    seen: dict[object, int] = {}
+    shared: list[Ints | None] = []
+    for sample in (control, treatment):
+        codes = _cluster_codes(sample.ids)
+        known = codes != _NO_ID
+        labels = np.array(entries("ids", sample.ids), dtype=object)[known]
+        codes[known] = [seen.setdefault(label, len(seen)) for label in labels]
+        shared.append(codes)
+    return shared
 
 
 def values_of(sample: Data) -> Any:

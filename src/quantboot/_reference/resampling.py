@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from quantboot._extras import require
-from quantboot._reference.containers import check_paired
+from quantboot._reference.containers import check_aligned
 from quantboot._reference.inputs import (
     LEFT_OUT,
     Data,
@@ -20,6 +20,7 @@ from quantboot._reference.inputs import (
     check_choice,
     checked_quantiles,
     read,
+    shared_codes,
     values_of,
 )
 
@@ -35,13 +36,20 @@ def bootstrap(
     nan_policy: NanPolicy,
     rng: int | np.random.Generator | None,
     progress: bool,
+    paired: bool = False,
 ) -> list[tuple[Floats, Floats]]:
     """Give each sample's estimates and replicates, shaped to broadcast against the others."""
     levels = checked_quantiles(q)
     check_choice("nan_policy", nan_policy, ("propagate", "omit", "raise"))
-    arms = [read(name, sample, axis, nan_policy) for name, sample in samples.items()]
+    own_codes = shared_codes(*samples.values()) if paired else [None] * len(samples)
+    arms = [
+        read(name, sample, axis, nan_policy, codes)
+        for (name, sample), codes in zip(samples.items(), own_codes, strict=True)
+    ]
+    if paired and own_codes[0] is None and arms[0][0].shape[-1] != arms[1][0].shape[-1]:
+        raise ValueError("paired=True needs arms of one length, or two Clustered samples")
     if len(samples) == 2:
-        check_paired(values_of(samples["control"]), values_of(samples["treatment"]), axis)
+        check_aligned(values_of(samples["control"]), values_of(samples["treatment"]), axis)
     shapes = [values.shape[:-1] for values, _ in arms]
     try:
         batch = np.broadcast_shapes(*shapes)
@@ -53,50 +61,72 @@ def bootstrap(
         raise ValueError(f"n_resamples must be an integer from 1 to {most}, not {n_resamples!r}")
     generator = np.random.default_rng(rng)
 
+    # Paired arms are resampled together, column by column, and others each by itself.
+    groups = [(arms, batch)] if paired else [([arm], arm[0].shape[:-1]) for arm in arms]
     results = []
-    with _progress_bar(progress, n_resamples * sum(map(math.prod, shapes))) as advance:
-        for (values, codes), shape in zip(arms, shapes, strict=True):
-            estimates = np.full((len(levels), *shape), np.nan)
+    with _progress_bar(progress, n_resamples * sum(math.prod(s) for _, s in groups)) as advance:
+        for together, shape in groups:
+            estimates = np.full((len(together), len(levels), *shape), np.nan)
             replicates = np.full((*estimates.shape, n_resamples), np.nan)
             for index in np.ndindex(shape):
-                kept = codes[index] != LEFT_OUT
-                column, clusters = values[index][kept], codes[index][kept]
-                if column.size == 0 or np.isnan(column).any():
+                columns = dict(enumerate(_column(arm, shape, index) for arm in together))
+                defined = {at: column for at, column in columns.items() if column is not None}
+                if not defined:
                     advance(n_resamples)
                     continue
-                order = np.argsort(column, kind="stable")
-                column, clusters = column[order], clusters[order]
-                estimates[:, *index] = [_interpolate(column, level) for level in levels]
+                clusters = [codes for _, codes in defined.values()]
                 positions = _resample(clusters, levels, n_resamples, generator, advance)
-                replicates[:, *index] = column[positions]
+                for (at, (values, _)), own in zip(defined.items(), positions, strict=True):
+                    estimates[at][:, *index] = [_interpolate(values, level) for level in levels]
+                    replicates[at][:, *index] = values[own]
             padded = (*np.shape(q), *(1,) * (len(batch) - len(shape)), *shape)
-            results.append((estimates.reshape(padded), replicates.reshape(*padded, n_resamples)))
+            for estimate, replicate in zip(estimates, replicates, strict=True):
+                results.append((estimate.reshape(padded), replicate.reshape(*padded, n_resamples)))
     return results
 
 
+def _column(
+    arm: tuple[Floats, Ints], batch: tuple[int, ...], index: tuple[int, ...]
+) -> tuple[Floats, Ints] | None:
+    """One column's sorted values and their clusters, or None if it is empty or holds NaN."""
+    values, codes = (np.broadcast_to(x, (*batch, x.shape[-1]))[index] for x in arm)
+    kept = codes != LEFT_OUT
+    if not kept.any() or np.isnan(values[kept]).any():
+        return None
+    order = np.argsort(values[kept], kind="stable")
+    return values[kept][order], codes[kept][order]
+
+
 def _resample(
-    clusters: Ints,
+    arms: list[Ints],
     levels: list[Fraction],
     n_resamples: int,
     rng: np.random.Generator,
     advance: Callable[[int], object],
 ) -> Ints:
-    """Find where in the sorted sample each resample's quantiles stand, counting from 0."""
-    distinct, clusters = np.unique(clusters, return_inverse=True)
-    positions = np.empty((len(levels), n_resamples), dtype=np.int64)
+    """Find where in each sorted arm each resample's quantiles stand, counting from 0.
+
+    An arm is given as the clusters of its values. A cluster has one weight in all arms.
+    """
+    distinct = np.unique(np.concatenate(arms))
+    arms = [np.searchsorted(distinct, clusters) for clusters in arms]
+    positions = np.empty((len(arms), len(levels), n_resamples), dtype=np.int64)
     done = 0
     while done < n_resamples:
-        rows = min(max(1, _BLOCK // clusters.size), n_resamples - done)
+        rows = min(max(1, _BLOCK // sum(map(len, arms))), n_resamples - done)
         weights = rng.poisson(1.0, (rows, distinct.size))
-        weights = weights[weights.any(axis=1)]  # an empty resample has no quantile
         # With each value repeated by its weight, value i fills the ranks up to filled[i].
-        filled = np.cumsum(np.take(weights, clusters, axis=1), axis=1)
-        uniforms = rng.random(len(filled))  # shared by all quantiles, so that they never cross
-        for row, level in zip(positions, levels, strict=True):
-            ranks = _rank(level, filled[:, -1], uniforms)
-            row[done : done + len(filled)] = np.argmax(filled >= ranks[:, None], axis=1)
-        done += len(filled)
-        advance(len(filled))
+        every = [np.cumsum(np.take(weights, clusters, axis=1), axis=1) for clusters in arms]
+        # An empty resample has no quantile.
+        kept = np.all([filled[:, -1] > 0 for filled in every], axis=0)
+        count = int(kept.sum())
+        uniforms = rng.random(count)  # shared by all quantiles, so that they never cross
+        for arm, filled in zip(positions, (filled[kept] for filled in every), strict=True):
+            for row, level in zip(arm, levels, strict=True):
+                ranks = _rank(level, filled[:, -1], uniforms)
+                row[done : done + count] = np.argmax(filled >= ranks[:, None], axis=1)
+        done += count
+        advance(count)
     return positions
 
 

@@ -10,6 +10,7 @@ from quantboot._ranks.quantiles import estimate_ranks
 from quantboot._ranks.support import rescale_ranks, window_width
 from quantboot._samples.base import ClusterSums, Sample
 from quantboot._samples.buckets import Interpolation
+from quantboot._samples.cluster_totals import cluster_totals
 from quantboot._samples.counts import CountsSelector
 from quantboot._samples.design_effect import cluster_sums, effective_size
 from quantboot._samples.grouped import GroupedSelector
@@ -24,6 +25,7 @@ from quantboot._types import Array
 class Arm(NamedTuple):
     """A sample that is ready to be read. Its arrays broadcast against ``(*batch, Q, 1)``."""
 
+    sample: Sample
     selector: Selector
     #: The number of values. An empty column is read as if it had one, and flagged later.
     n: Array | int
@@ -101,6 +103,16 @@ def order_statistics(
     return OrderStatistics(values[..., :2], weight, values[..., 2:], interpolation)
 
 
+def score_limits(
+    backend: Backend, settings: Settings, selector: Selector, n: Array | int
+) -> tuple[Array, Array | None]:
+    """The two values beside each estimate, and under `resolution` the rank of the lower."""
+    ranks, _ = estimate_ranks(backend, settings.q, n)
+    return selector.values_at(ranks, span=2), None if settings.resolution is None else ranks[
+        ..., :1
+    ]
+
+
 def _selectors(backend: Backend, request: Request, samples: Sequence[Sample]) -> list[Selector]:
     selectors: dict[int, Selector] = {}
     unsorted: dict[int, Array] = {}
@@ -130,9 +142,10 @@ def _arm(backend: Backend, settings: Settings, sample: Sample, selector: Selecto
     size, max_n = selector.size, max(selector.max_n, 1)
     n = max(size, 1) if isinstance(size, int) else backend.clip(size, 1)
     if not sample.is_clustered:
-        return Arm(selector, n, n, max_n, None)
+        return Arm(sample, selector, n, n, max_n, None)
     sums = sample.cluster_sums
     if sums is None:
-        neighbours = selector.values_at(estimate_ranks(backend, settings.q, n)[0], span=2)
-        sums = cluster_sums(backend, settings, sample, neighbours)
-    return Arm(selector, n, effective_size(backend, sums, n), max_n, sums)
+        limits, spread_rank = score_limits(backend, settings, selector, n)
+        totals = cluster_totals(backend, sample, limits, settings.unit)
+        sums = cluster_sums(backend, totals, spread_rank)
+    return Arm(sample, selector, n, effective_size(backend, sums, n, settings.z), max_n, sums)

@@ -13,15 +13,19 @@ from quantboot._types import Array
 class ClusterSums(NamedTuple):
     """Sums over a sample's clusters, in arrays that broadcast against ``(*batch, Q, 1)``.
 
-    A value scores +1 above the quantile's estimate, -1 below it and 0 on it, less the mean score.
+    `design_effect.py` defines a value's centred score, and a cluster's total v of them.
     """
 
-    #: The sum of the squares of the clusters' total scores.
+    #: The sum of v**2.
     between: Array
-    #: The sum of the squares of the values' own scores.
+    #: The sum of v**4, over `between` squared: one over the number of clusters that carry it.
+    concentration: Array
+    #: The sum of the squares of the values' own centred scores.
     within: Array
     n_clusters: Array
     squared_sizes: Array
+    #: For a paired treatment whose sums were made elsewhere, the sum of its v times the control's.
+    cross: Array = None
 
 
 @dataclass(frozen=True, eq=False)

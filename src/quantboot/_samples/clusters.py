@@ -10,7 +10,7 @@ class Clustered(Container):
 
     The interval is widened by the design effect at each quantile, which takes O(N) and no
     resampling. It is a large-sample approximation, so `reliable` is False with fewer than 40
-    clusters, or with sizes so uneven that they weigh as fewer than 20.
+    clusters (72 for p95, and 368 for p99), or with sizes so uneven that they weigh as under 20.
 
     Parameters
     ----------
@@ -23,8 +23,8 @@ class Clustered(Container):
 
     Notes
     -----
-    Clusters are taken to be independent, within an arm and between the arms. The methods served
-    are ``"binomial"`` and ``"order-statistic"``, without ``simultaneous``.
+    Clusters are taken to be independent, and so are the arms unless `paired`. The methods
+    supported are ``"binomial"`` and ``"order-statistic"``, without ``simultaneous``.
 
     Examples
     --------

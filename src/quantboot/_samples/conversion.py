@@ -58,11 +58,17 @@ def check_dtype(dtype: np.dtype[Any], name: str, container: str) -> None:
     raise TypeError(f"{name} must hold real numbers or durations, not {held}.")
 
 
-def cluster_codes(ids: Any) -> WithNulls:
-    """Ids as integers from zero up, masked where they were, and which of them are null."""
+def as_labels(ids: Any) -> WithNulls:
+    """Ids as an array of any dtype, and which of them are null."""
     labels, nulls = _read(ids, "ids")
     if not labels.ndim:
         raise TypeError(f"ids must be an array or a sequence, not {type(ids).__name__}.")
+    return labels, nulls
+
+
+def cluster_codes(ids: Any) -> WithNulls:
+    """Ids as integers from zero up, masked where they were, and which of them are null."""
+    labels, nulls = as_labels(ids)
     flat = np.ma.getdata(labels).ravel()
     if flat.dtype.kind in "OSUT":
         seen: dict[object, int] = {}

@@ -1,36 +1,85 @@
-"""How many independent values a clustered sample is worth, at each quantile."""
+"""How many independent values a clustered sample is worth, at each quantile.
+
+A quantile's error is, to first order, a mean of scores: +1 for each value above the estimate and
+-1 for each below. The design effect is the variance of that mean with clusters over that without.
+"""
+
+from typing import NamedTuple
 
 from quantboot._backends import Backend
-from quantboot._samples.base import ClusterSums, Sample
-from quantboot._samples.cluster_totals import cluster_totals
-from quantboot._settings import Settings
+from quantboot._samples.base import ClusterSums
+from quantboot._samples.cluster_totals import ClusterTotals
 from quantboot._types import Array
 
 
-def cluster_sums(
-    backend: Backend, settings: Settings, sample: Sample, neighbours: Array
-) -> ClusterSums:
-    """The sums for quantiles that lie between `neighbours`, of shape ``(*batch, Q, 2)``."""
-    totals = cluster_totals(backend, sample, neighbours, settings.unit)
+class Scores(NamedTuple):
+    #: Each cluster's total of centred scores, over one less its share of the values. Dividing makes
+    #: it what leaving the cluster out would change, which a large cluster otherwise understates.
+    by_cluster: Array
+    #: The sum of the squares of the values' own centred scores.
+    within: Array
+
+
+def scores(backend: Backend, totals: ClusterTotals, spread_rank: Array | None) -> Scores:
+    """`spread_rank` is given under `resolution`: the number of spread values below the estimate."""
+    xp = backend.xp
     sizes, above, below = map(backend.reals, totals)
+    n, n_above, n_below = (xp.sum(x, axis=-1, keepdims=True) for x in (sizes, above, below))
+    n_tied = n - n_above - n_below
+    tied = tie_score(backend, n, n_above, n_below, spread_rank)
+    mean = (n_above - n_below + tied * n_tied) / n
+    centred = (1 - tied) * above - (1 + tied) * below + (tied - mean) * sizes
+    # A lone cluster has nothing to be compared with, and a centred total of zero.
+    by_cluster = centred * (n / backend.clip(n - sizes, 1.0))
+    return Scores(by_cluster, n_above + n_below + tied**2 * n_tied - n * mean**2)
 
-    def total(terms: Array) -> Array:
-        return backend.xp.sum(terms, axis=-1, keepdims=True)
 
-    # Scoring ties as 0 makes the design effect the same for -x as for x.
-    n, n_above, n_below = total(sizes), total(above), total(below)
-    mean_score = (n_above - n_below) / n
+def tie_score(
+    backend: Backend, n: Array, n_above: Array, n_below: Array, spread_rank: Array | None
+) -> Array | float:
+    """The score of a value that equals the estimate.
+
+    It is 0, so that -x has the design effect of x. If ties are spread, it is the tie's mean score.
+    """
+    if spread_rank is None:
+        return 0.0
+    tied_below = backend.reals(spread_rank) - n_below
+    return backend.clip(1 - 2 * tied_below / backend.clip(n - n_above - n_below, 1.0), -1.0, 1.0)
+
+
+def cluster_sums(backend: Backend, totals: ClusterTotals, spread_rank: Array | None) -> ClusterSums:
+    rows = backend.rows
+    by_cluster, within = scores(backend, totals, spread_rank)
+    between = rows.sum_of_squares(by_cluster)
     return ClusterSums(
-        between=backend.rows.sum_of_squares(above - below - mean_score * sizes),
-        within=n_above + n_below - n * mean_score**2,
-        n_clusters=backend.rows.count(sizes > 0),
-        squared_sizes=backend.rows.sum_of_squares(sizes),
+        between=between,
+        # Scaled before it is squared again, which float32 could not hold.
+        concentration=rows.sum_of_squares(by_cluster * (by_cluster / between)),
+        within=within,
+        n_clusters=rows.count(totals.sizes > 0),
+        squared_sizes=rows.sum_of_squares(backend.reals(totals.sizes)),
     )
 
 
-def effective_size(backend: Backend, sums: ClusterSums, n: Array | int) -> Array:
-    """`n` over the design effect, which is taken to be at least 1."""
-    design_effect = backend.xp.where(sums.within > 0, sums.between / sums.within, 1.0)
+def effective_size(backend: Backend, sums: ClusterSums, n: Array | int, z: Array | float) -> Array:
+    """`n` over the design effect, for an interval that reaches `z` standard errors."""
+    xp = backend.xp
+    design_effect = backend.clip(sums.between / sums.within, 1.0)
+    # The design effect is itself an estimate, and a few clusters may carry most of it. So widen as
+    # Student's t does, with degrees of freedom that count those clusters and not all.
+    design_effect = design_effect * _t_over_z(z, 3 / sums.concentration) ** 2
+    # Nothing is estimated where all values are tied, or each is a cluster of its own.
+    is_estimated = (sums.within > 0) & (sums.between > 0) & (sums.n_clusters < n)
     # Rounding what is lost, and not what is left, keeps a large n exact in float32.
-    lost = backend.reals(n) * (1 - 1 / backend.clip(design_effect, 1.0))
-    return backend.clip(n - backend.indexes(backend.xp.round(lost)), 1)
+    lost = xp.where(is_estimated, backend.reals(n) * (1 - 1 / design_effect), 0.0)
+    return backend.clip(n - backend.indexes(xp.round(lost)), 1)
+
+
+def _t_over_z(z: Array | float, freedom: Array) -> Array:
+    """Student's quantile over the normal's, by Fisher's series. `freedom` is at least 3."""
+    s = z * z
+    first = (s + 1) / 4
+    second = ((5 * s + 16) * s + 3) / 96
+    third = (((3 * s + 19) * s + 17) * s - 15) / 384
+    fourth = ((((79 * s + 776) * s + 1482) * s - 1920) * s - 945) / 92160
+    return 1 + (first + (second + (third + fourth / freedom) / freedom) / freedom) / freedom
