@@ -313,15 +313,15 @@ def test_order_statistics_give_algorithm_1s_interval_at_the_median(lib):
 # alone. They are far inside the gap to the plain interval, as each test shows.
 
 
-def test_clusters_of_copies_give_the_cluster_bootstrap_and_its_stated_widening():
-    x = np.repeat(shuffled_ranks(99), 5)
-    copies, zeros = qb.Clustered(x, x.astype(int)), qb.Clustered(np.zeros(99), np.arange(99))
-    draws = qb.quantile_diff_ci(zeros, copies, n_resamples=B, rng=0).bootstrap_distribution
-    literal = reference.quantile_ci(copies, n_resamples=B, rng=1).bootstrap_distribution
+def test_clusters_of_neighbours_give_the_cluster_bootstrap_and_its_stated_widening():
+    x = shuffled_ranks(495)
+    sample, zeros = qb.Clustered(x, (x - 1) // 5), qb.Clustered(np.zeros(99), np.arange(99))
+    draws = qb.quantile_diff_ci(zeros, sample, n_resamples=B, rng=0).bootstrap_distribution
+    literal = reference.quantile_ci(sample, n_resamples=B, rng=1).bootstrap_distribution
     # For leaving out one of 99 clusters, and for Student's t on the 98 that have a score.
     widening = 99 / 98 * stats.t.ppf(0.975, 3 * 98) / stats.norm.ppf(0.975)
     error = 4 * literal.std() * math.sqrt(2 / B)
-    assert abs(draws.mean() - literal.mean()) < error < 0.5  # so a rank that is off by one fails
+    assert abs(draws.mean() - literal.mean()) < error < 0.7  # so a rank that is off by one fails
     assert draws.std() / literal.std() == pytest.approx(widening, abs=4 / math.sqrt(B))
 
 
