@@ -325,3 +325,14 @@ def test_pairs_under_jit():
         result = jax.jit(call)(*arms, rng=KEY)
         assert_close(result, call(*arms, rng=KEY))
         assert result.standard_error < 0.8 * diff(*arms, rng=KEY).standard_error
+
+
+def test_sequential_intervals_under_jit_equal_those_that_the_host_plans():
+    x, y = normal(700), normal(600, seed=1)
+    for call in (
+        lambda **options: qb.quantile_ci(x, alternative="less", **options),
+        lambda **options: qb.quantile_diff_ci(x, y, rng=KEY, **options),
+    ):
+        traced = jax.jit(partial(call, nan_policy="omit", sequential_size=500))()
+        assert traced.reliable
+        assert_close(traced, call(sequential_size=500))

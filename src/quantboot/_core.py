@@ -20,6 +20,7 @@ from quantboot._intervals.fields import difference_fields, quantile_fields, repl
 from quantboot._intervals.percentile import percentile_interval
 from quantboot._ranks.bounds import interval_ranks
 from quantboot._ranks.draws import Noise, bootstrap_ranks, correlated
+from quantboot._ranks.level import interval_level
 from quantboot._ranks.tables import rank_pmf
 from quantboot._samples.arms import Arm, order_statistics, prepare
 from quantboot._samples.base import Sample
@@ -48,8 +49,9 @@ def difference(
     # Subtract them, and take percentiles of the B differences.
     effect, c, t = in_common_dtype(backend, settings, c_read, t_read)
     replicates = effect(c.at_ranks, t.at_ranks)
-    interval = percentile_interval(backend, settings, replicates)
-    return difference_fields(settings, arms, effect, c, t, interval, replicates=replicates)
+    level = interval_level(backend, settings, [control.n, treatment.n])
+    interval = percentile_interval(backend, settings, level, replicates)
+    return difference_fields(settings, level, arms, effect, c, t, interval, replicates=replicates)
 
 
 def exact_difference(
@@ -67,8 +69,9 @@ def exact_difference(
 
     effect, c, t = in_common_dtype(backend, settings, c_read, t_read)
     distributions = Distribution(c.at_ranks, c_pmf), Distribution(t.at_ranks, t_pmf)
-    interval = exact_interval(settings, effect, *distributions)
-    return difference_fields(settings, arms, effect, c, t, interval, control_pmf=c_pmf)
+    level = interval_level(backend, settings, [control.n, treatment.n])
+    interval = exact_interval(settings, level, effect, *distributions)
+    return difference_fields(settings, level, arms, effect, c, t, interval, control_pmf=c_pmf)
 
 
 def one_sample(
@@ -76,9 +79,11 @@ def one_sample(
 ) -> Fields:
     """The interval for one sample's quantile, which lies between two of its order statistics."""
     (arm,) = prepare(backend, settings, samples)
-    ranks = interval_ranks(backend, settings, arm.n_effective, arm.max_n)
-    read = order_statistics(backend, settings, arm, ranks)
-    return quantile_fields(backend, settings, arm, quantile_values(backend, settings, read))
+    level = interval_level(backend, settings, [arm.n])
+    clustered = arm.cluster_sums is not None
+    ranks, missing = interval_ranks(backend, settings, level, arm.n_effective, arm.max_n, clustered)
+    x = quantile_values(backend, settings, order_statistics(backend, settings, arm, ranks))
+    return quantile_fields(backend, settings, level, arm, x, missing)
 
 
 def one_sample_replicates(

@@ -24,6 +24,7 @@ class Settings(NamedTuple):
     #: The step to which values were rounded. A duration until the data is checked, then a float.
     resolution: Any = None
     paired: bool = False
+    sequential_size: int | None = None
 
     @property
     def joint(self) -> bool:

@@ -27,6 +27,7 @@ def quantile_diff_ci(
     keep_distribution: bool = True,
     resolution: Any = None,
     paired: bool = False,
+    sequential_size: int | None = None,
 ) -> DifferenceResult:
     """A bootstrap interval and p-value for a difference in quantiles, without resampling.
 
@@ -68,6 +69,9 @@ def quantile_diff_ci(
     paired : bool
         Whether the arms hold the same units. Two arrays are paired by row, and two `Clustered`
         samples by id. A unit may be missing from one arm, and then still counts in the other.
+    sequential_size : int, optional
+        Makes the interval and p-value hold however often you look and whenever you stop, in large
+        samples. It is the size of an arm at which they are tightest. Fix it before the first look.
 
     Returns
     -------
@@ -102,6 +106,7 @@ def quantile_diff_ci(
         keep_distribution=keep_distribution,
         resolution=resolution,
         paired=paired,
+        sequential_size=sequential_size,
     )
     check_units({"control": control, "treatment": treatment})
     result, reasons = difference(control, treatment, settings, axis=axis, rng=rng)

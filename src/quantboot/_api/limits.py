@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from quantboot._intervals.diagnostics import values_needed
+from quantboot._ranks.sizes import values_needed
 from quantboot._ranks.support import window_width
 from quantboot._settings import Settings
 

@@ -18,6 +18,7 @@ def quantile_ci(
     axis: int | None = 0,
     nan_policy: options.NanPolicy = "propagate",
     resolution: Any = None,
+    sequential_size: int | None = None,
 ) -> QuantileResult:
     """A confidence interval for a quantile, between two order statistics. It is not random.
 
@@ -41,6 +42,10 @@ def quantile_ci(
     resolution : float or timedelta, optional
         The step to which the values were rounded, such as 1 for whole milliseconds. Each tie is
         then read as if spread evenly over its step. Do not use it for truly discrete values.
+    sequential_size : int, optional
+        Makes the interval hold however often you look and whenever you stop. It is the size at
+        which the interval is tightest. Fix it before the first look. The guarantee is exact for the
+        default method on independent values, and otherwise holds in large samples.
 
     Returns
     -------
@@ -62,7 +67,7 @@ def quantile_ci(
     0.5      10.5    6    15      True
     """
     settings = options.basic_settings(q, method, options.OneSampleMethod, nan_policy, resolution)
-    settings = options.with_interval(settings, confidence_level, alternative)
+    settings = options.with_interval(settings, confidence_level, alternative, sequential_size)
     fields, reasons = call.run(_core.one_sample, settings, {"x": x}, axis)
     call.warn(reasons)
     interval = ConfidenceInterval(fields.pop("low"), fields.pop("high"))

@@ -110,10 +110,23 @@ def basic_settings(
     )
 
 
-def with_interval(settings: Settings, confidence_level: object, alternative: object) -> Settings:
+def with_interval(
+    settings: Settings,
+    confidence_level: object,
+    alternative: object,
+    sequential_size: object = None,
+) -> Settings:
+    if isinstance(sequential_size, bool | np.bool_):
+        raise TypeError(
+            "sequential_size is not a switch. Pass the size of an arm at which the interval should "
+            "be tightest, such as the size that you plan to reach, or None for a single look."
+        )
     return settings._replace(
         confidence_level=probability("confidence_level", confidence_level),
         alternative=choice("alternative", alternative, Alternative),
+        sequential_size=None
+        if sequential_size is None
+        else whole_number("sequential_size", sequential_size),
     )
 
 
@@ -130,10 +143,11 @@ def difference_settings(
     keep_distribution: object,
     resolution: object = None,
     paired: object = False,
+    sequential_size: object = None,
 ) -> Settings:
     settings = basic_settings(q, method, Method, nan_policy, resolution)
     exact = isinstance(n_resamples, float | np.floating) and n_resamples == math.inf
-    settings = with_interval(settings, confidence_level, alternative)._replace(
+    settings = with_interval(settings, confidence_level, alternative, sequential_size)._replace(
         n_resamples=math.inf
         if exact
         else whole_number("n_resamples", n_resamples, ", or math.inf"),
@@ -146,6 +160,11 @@ def difference_settings(
         raise ValueError(
             "paired=True correlates the arms' binomial ranks at each quantile. So it needs "
             "method='binomial' and a finite n_resamples, and does not support simultaneous=True."
+        )
+    if simultaneous and sequential_size is not None:
+        raise ValueError(
+            "sequential_size does not support simultaneous=True. For a band, divide 1 - "
+            "confidence_level by the number of quantiles."
         )
     if exact and method == "multinomial":
         raise ValueError(

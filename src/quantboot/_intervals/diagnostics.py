@@ -3,22 +3,17 @@
 import math
 from collections.abc import Sequence
 from enum import IntEnum
-from functools import lru_cache
-
-import numpy as np
 
 from quantboot._backends import Backend
 from quantboot._intervals.effects import QuantileValues
-from quantboot._ranks.support import sizes_needed
+from quantboot._ranks.level import Level
+from quantboot._ranks.sizes import missing_bounds
 from quantboot._samples.arms import Arm
 from quantboot._settings import Settings
 from quantboot._types import Array
 
 MIN_CLUSTERS = 40
 MIN_WEIGHTED_CLUSTERS = 20
-# The ordinary bootstrap of an interpolated quantile covers too seldom until a sample has this many
-# times the values that the other methods need.
-_MULTINOMIAL_FACTOR = 3
 # Buckets are too wide where interpolation may move the estimate by this many standard errors.
 _MAX_INTERPOLATION_ERROR = 0.4
 # As much of a whole distribution as the default number of replicates would show.
@@ -69,52 +64,46 @@ def why_undefined(
     return bits | as_bits(backend, {TOO_CLOSE[position]: x.interpolation.too_close & (bits == 0)})
 
 
-def missing_bounds(backend: Backend, settings: Settings, n: Array | int) -> Array:
-    """Whether `n` values are too few for a lower and for an upper bound, as ``(..., Q, 2)``."""
-    return n < backend.indexes(np.minimum(values_needed(settings), backend.max_size))
-
-
-@lru_cache(maxsize=64)
-def values_needed(settings: Settings) -> Array:
-    """For each quantile, the sizes from which a lower and an upper bound can be trusted."""
-    sizes = sizes_needed(settings.q, float(settings.strictest_tail))
-    if settings.method == "multinomial":
-        return np.minimum(sizes, 2**61) * _MULTINOMIAL_FACTOR
-    # One sample needs only the bounds that it gives. A difference draws on both tails of its arms.
-    return sizes if settings.n_resamples else sizes * settings.sides
-
-
 def resamples_needed(settings: Settings) -> int:
     tail = settings.strictest_tail
     return math.ceil(tail.denominator / tail.numerator) - 1
 
 
-def diagnose(
-    backend: Backend,
-    settings: Settings,
-    arms: Sequence[Arm],
-    estimate: Array,
-    low: Array,
-    high: Array,
+def diagnose_sizes(
+    backend: Backend, settings: Settings, level: Level, arms: Sequence[Arm], missing: Array = None
 ) -> Flags:
-    """The checks for any interval. `low` and `high` are finite on an open side too."""
-    xp = backend.xp
-    thin: Array | bool = False
+    """Whether there are values, clusters and replicates enough.
+
+    One sample passes which of its bounds are `missing`. For a difference that is worked out here.
+    """
+    if missing is None:
+        first, second = (missing_bounds(backend, settings, level, arm.n_effective) for arm in arms)
+        missing = first | second
     few_clusters: Array | bool = False
     for arm in arms:
-        thin = missing_bounds(backend, settings, arm.n_effective) | thin
-        few_clusters = _has_few_clusters(backend, settings, arm) | few_clusters
+        few_clusters = _has_few_clusters(backend, settings, level, arm) | few_clusters
+    count = settings.n_resamples
+    if level.progress is None or not 0 < count < math.inf:
+        few_resamples = 0 < count < resamples_needed(settings)
+    else:
+        few_resamples = (count + 1) * level.tail < 1
+    return {
+        Diagnostic.THIN_TAIL: missing[..., :1] | missing[..., 1:],
+        Diagnostic.FEW_CLUSTERS: few_clusters,
+        Diagnostic.FEW_RESAMPLES: few_resamples,
+    }
+
+
+def diagnose_values(
+    backend: Backend, settings: Settings, estimate: Array, low: Array, high: Array
+) -> Flags:
+    """Whether the interval is a point, or not finite. An open side still has its bound here."""
+    xp = backend.xp
     finite = xp.isfinite(estimate)
     for bound, is_given in zip((low, high), settings.sides, strict=True):
         if is_given:
             finite = finite & xp.isfinite(bound)
-    return {
-        Diagnostic.THIN_TAIL: thin[..., :1] | thin[..., 1:],  # type: ignore[index]
-        Diagnostic.FEW_CLUSTERS: few_clusters,
-        Diagnostic.FEW_RESAMPLES: 0 < settings.n_resamples < resamples_needed(settings),
-        Diagnostic.TIED: low == high,
-        Diagnostic.NOT_FINITE: ~finite,
-    }
+    return {Diagnostic.TIED: low == high, Diagnostic.NOT_FINITE: ~finite}
 
 
 def is_biased(backend: Backend, interpolation_error: Array, standard_error: Array) -> Array:
@@ -143,12 +132,12 @@ def as_bits(backend: Backend, flags: Flags) -> Array | int:
     return bits
 
 
-def _has_few_clusters(backend: Backend, settings: Settings, arm: Arm) -> Array | bool:
+def _has_few_clusters(backend: Backend, settings: Settings, level: Level, arm: Arm) -> Array | bool:
     if (sums := arm.cluster_sums) is None:
         return False
     # How many clusters of equal size would weigh the same.
     weighted = backend.reals(arm.n) ** 2 / sums.squared_sizes
     # A sample that happens to hold none of the rare slow clusters shows no design effect at all.
-    thin = missing_bounds(backend, settings, sums.n_clusters)
+    thin = missing_bounds(backend, settings, level, sums.n_clusters)
     too_few = thin[..., :1] | thin[..., 1:] | (sums.n_clusters < MIN_CLUSTERS)
     return too_few | (weighted < MIN_WEIGHTED_CLUSTERS)

@@ -10,11 +10,9 @@ from typing import Any, NamedTuple
 from quantboot._backends import Backend
 from quantboot._intervals.effects import Effect
 from quantboot._intervals.percentile import Interval, nearer_end
+from quantboot._ranks.level import MIN_TAIL, Level
 from quantboot._settings import Settings
 from quantboot._types import Array
-
-# The tables leave out about 1e-16 of each distribution.
-_MIN_PVALUE = 1e-15
 
 
 class Distribution(NamedTuple):
@@ -25,9 +23,9 @@ class Distribution(NamedTuple):
 
 
 def exact_interval(
-    settings: Settings, effect: Effect, control: Distribution, treatment: Distribution
+    settings: Settings, level: Level, effect: Effect, control: Distribution, treatment: Distribution
 ) -> Interval:
-    backend, tail = effect.backend, float(settings.tail)
+    backend, tail = effect.backend, float(level.tail) if level.progress is None else level.tail
     low, up_to_zero = _lower_bound(effect, control, treatment, tail)
     # Small probabilities are accurate only when summed from their own end, so the upper bound is
     # found as the lower bound of the negated values.
@@ -36,7 +34,10 @@ def exact_interval(
         negated, _negated(backend, control), _negated(backend, treatment), tail
     )
     pvalue = sum(settings.sides) * nearer_end(backend, settings, up_to_zero, from_zero)
-    pvalue = backend.clip(pvalue, _MIN_PVALUE, 1.0)
+    pvalue = backend.clip(pvalue, MIN_TAIL, 1.0)
+    if level.progress is not None:  # far below `sequential_size`, the tables do not reach
+        low = backend.xp.where(tail < MIN_TAIL, -math.inf, low)
+        high = backend.xp.where(tail < MIN_TAIL, -math.inf, high)
     return Interval(low, 0.0 - high, pvalue, _standard_deviation(effect, control, treatment))
 
 
@@ -45,7 +46,7 @@ def _negated(backend: Backend, x: Distribution) -> Distribution:
 
 
 def _lower_bound(
-    effect: Effect, control: Distribution, treatment: Distribution, tail: float
+    effect: Effect, control: Distribution, treatment: Distribution, tail: Array | float
 ) -> tuple[Array, Array]:
     """The least effect at which the CDF exceeds ``tail``, and the CDF at zero."""
     backend, xp = effect.backend, effect.backend.xp

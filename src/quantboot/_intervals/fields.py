@@ -8,13 +8,14 @@ from quantboot._intervals.diagnostics import (
     Diagnostic,
     as_bits,
     can_be_zero,
-    diagnose,
+    diagnose_sizes,
+    diagnose_values,
     is_biased,
-    missing_bounds,
     why_undefined,
 )
 from quantboot._intervals.effects import Effect, QuantileValues
 from quantboot._intervals.percentile import Interval
+from quantboot._ranks.level import Level, sequential_pvalue
 from quantboot._samples.arms import Arm
 from quantboot._samples.buckets import Interpolation
 from quantboot._settings import Settings
@@ -23,6 +24,7 @@ from quantboot._types import Array, Fields
 
 def difference_fields(
     settings: Settings,
+    level: Level,
     arms: Sequence[Arm],
     effect: Effect,
     control: QuantileValues,
@@ -36,15 +38,20 @@ def difference_fields(
     backend, xp = effect.backend, effect.backend.xp
     low, high, pvalue, standard_error = interval
     estimate = (treatment.estimate - control.estimate) / effect.scale(control.estimate)
-    flags = diagnose(backend, settings, arms, estimate, low, high)
+    flags = diagnose_sizes(backend, settings, level, arms)
+    flags |= diagnose_values(backend, settings, estimate, low, high)
     if settings.relative:
         controls = control.at_ranks + effect.origin
         flags[Diagnostic.ZERO_CONTROL] = can_be_zero(backend, controls, control_pmf)
 
+    low = low if settings.sides[0] else xp.full_like(low, -math.inf)
+    high = high if settings.sides[1] else xp.full_like(high, math.inf)
+    if settings.sequential_size is not None:
+        pvalue = sequential_pvalue(backend, settings, level, pvalue, (low > 0) | (high < 0))
     fields = {
         "estimate": estimate,
-        "low": low if settings.sides[0] else xp.full_like(low, -math.inf),
-        "high": high if settings.sides[1] else xp.full_like(high, math.inf),
+        "low": low,
+        "high": high,
         "pvalue": pvalue,
         "standard_error": xp.astype(standard_error, estimate.dtype, copy=False),
     }
@@ -70,18 +77,20 @@ def difference_fields(
     return fields
 
 
-def quantile_fields(backend: Backend, settings: Settings, arm: Arm, x: QuantileValues) -> Fields:
-    """For one sample, where `x.at_ranks` are its two bounds."""
+def quantile_fields(
+    backend: Backend, settings: Settings, level: Level, arm: Arm, x: QuantileValues, missing: Array
+) -> Fields:
+    """For one sample, where `x.at_ranks` are its two bounds, unless those are `missing`."""
     xp, low, high = backend.xp, x.at_ranks[..., :1], x.at_ranks[..., 1:]
-    flags = diagnose(backend, settings, [arm], x.estimate, low, high)
-    missing = missing_bounds(backend, settings, arm.n_effective)
+    flags = diagnose_sizes(backend, settings, level, [arm], missing)
+    flags |= diagnose_values(backend, settings, x.estimate, low, high)
     fields = {
         "estimate": x.estimate,
         "low": xp.where(missing[..., :1] | (not settings.sides[0]), -math.inf, low),
         "high": xp.where(missing[..., 1:] | (not settings.sides[1]), math.inf, high),
     }
     if x.interpolation:
-        standard_error = (high - low) / (2 * max(settings.z, 0.5))
+        standard_error = (high - low) / (2 * backend.clip(backend.reals(level.z), 0.5))
         flags[Diagnostic.WIDE_BUCKETS] = is_biased(backend, x.interpolation.error, standard_error)
         fields |= _worse_bucket(backend, x.interpolation, None)
     undefined = why_undefined(backend, settings, arm, x, 0)

@@ -10,13 +10,13 @@ from quantboot._intervals.diagnostics import (
     MIN_WEIGHTED_CLUSTERS,
     Diagnostic,
     resamples_needed,
-    values_needed,
 )
+from quantboot._ranks.sizes import values_needed
 from quantboot._settings import Settings
 from quantboot._types import Array
 
-# Each of these makes a bound infinite, and says so better than NOT_FINITE does.
-_UNBOUNDED = Diagnostic.FEW_RESAMPLES | Diagnostic.ZERO_CONTROL
+# Each of these can make a bound infinite, and says so better than NOT_FINITE does.
+_UNBOUNDED = Diagnostic.THIN_TAIL | Diagnostic.FEW_RESAMPLES | Diagnostic.ZERO_CONTROL
 
 
 def explain(settings: Settings, bits: Array, figures: Mapping[str, Array]) -> list[str]:
@@ -56,6 +56,16 @@ def _cause(
             )
         case Diagnostic.EMPTY:
             return "a sample has no values once the missing ones are left out."
+        case Diagnostic.THIN_TAIL if settings.sequential_size:
+            return (
+                f"the tail is too thin for a {level} sequential interval, which needs more values "
+                "than a usual one, and most of all far below sequential_size. Collect more."
+            )
+        case Diagnostic.FEW_RESAMPLES if settings.sequential_size:
+            return (
+                "a sequential interval reaches further into the tails than these replicates do. "
+                "Raise n_resamples or pass math.inf, or choose a sequential_size nearer the data's."
+            )
         case Diagnostic.THIN_TAIL:
             size = int(values_needed(settings)[hit.any(axis=1)].max())
             text = (
@@ -72,7 +82,7 @@ def _cause(
             return (
                 f"there are too few clusters. It takes {size:,}, with sizes even enough to "
                 f"weigh as {MIN_WEIGHTED_CLUSTERS}."
-            )
+            ) + " A sequential interval takes more." * bool(settings.sequential_size)
         case Diagnostic.FEW_RESAMPLES:
             return (
                 f"a {level} interval needs n_resamples of at least {resamples_needed(settings):,}."

@@ -8,6 +8,7 @@ import math
 from typing import NamedTuple
 
 from quantboot._backends import Backend
+from quantboot._ranks.level import Level
 from quantboot._select import kth_from_each_end
 from quantboot._settings import Settings
 from quantboot._types import Array
@@ -22,11 +23,12 @@ class Interval(NamedTuple):
     standard_error: Array
 
 
-def percentile_interval(backend: Backend, settings: Settings, replicates: Array) -> Interval:
+def percentile_interval(
+    backend: Backend, settings: Settings, level: Level, replicates: Array
+) -> Interval:
     xp, count = backend.xp, replicates.shape[-1]
     # The k-th smallest and the k-th largest replicate have depth k.
-    tail = settings.tail
-    depth = (count + 1) * tail.numerator // tail.denominator
+    depth = (count + 1) * level.tail // 1
     from_below, from_above = (
         backend.rows.count(replicates <= 0),
         backend.rows.count(replicates >= 0),
@@ -37,6 +39,8 @@ def percentile_interval(backend: Backend, settings: Settings, replicates: Array)
     if settings.simultaneous:
         low, high, adjusted = _band(backend, settings, replicates, depth, depth_of_zero)
         pvalue = xp.maximum(pvalue, adjusted)
+    elif level.progress is not None:  # each column has a depth of its own
+        low, high = _at_depth(backend, backend.rows.sort(replicates), backend.indexes(depth))
     elif depth > 0:
         low, high = kth_from_each_end(backend, replicates, depth)
     else:
@@ -74,11 +78,17 @@ def _band(
 
     outside = min(math.floor((count + 1) * settings.alpha), count - 1)
     depth = backend.clip(depths[..., outside : outside + 1] - 1, most=pointwise_depth)
-    inward = backend.clip(depth, 1)
-    low = xp.where(depth > 0, rows.gather(ordered, inward - 1), -math.inf)
-    high = xp.where(depth > 0, rows.gather(ordered, count - inward), math.inf)
+    low, high = _at_depth(backend, ordered, depth)
     as_shallow = rows.searchsorted(depths, depth_of_zero, "right")
     return low, high, backend.reals(as_shallow) / (count + 1)
+
+
+def _at_depth(backend: Backend, ordered: Array, depth: Array) -> tuple[Array, Array]:
+    """The two sorted replicates at `depth`. At depth 0 there are no bounds."""
+    xp, rows, inward = backend.xp, backend.rows, backend.clip(depth, 1)
+    low = xp.where(depth > 0, rows.gather(ordered, inward - 1), -math.inf)
+    high = xp.where(depth > 0, rows.gather(ordered, ordered.shape[-1] - inward), math.inf)
+    return low, high
 
 
 def _snap_to_alpha(backend: Backend, pvalue: Array, alpha: float) -> Array:

@@ -17,6 +17,7 @@ _UNITS = ("s", "ms", "us", "ns")
 def as_table(title: str, settings: Settings, columns: dict[str, Array], rebuilt: bool) -> str:
     """A row for each quantile and column. `rebuilt` is as for `quantile_axis`."""
     kind = "simultaneous band" if settings.simultaneous else "interval"
+    kind = f"sequential {kind}" if settings.sequential_size else kind
     side = "" if all(settings.sides) else " one-sided"
     level = f"{settings.confidence_level * 100:.12g}%"
     heading = f"{title}, {level}{side} {kind} ({settings.method})"

@@ -1,9 +1,7 @@
-"""The O(sqrt(n)) ranks on which a distribution lives, and the sizes at which it runs off an end."""
+"""The O(sqrt(n)) ranks on which a distribution lives."""
 
 import math
 from collections.abc import Sequence
-
-import numpy as np
 
 from quantboot._backends import Backend
 from quantboot._ranks.quantiles import Quantiles, quantiles_for
@@ -65,10 +63,3 @@ def rescale_ranks(
     stretch = (backend.reals(n) + 1) / (backend.reals(fewer) + 1)
     offsets = (backend.reals(ranks - source) - source_fraction) * stretch + target_fraction
     return target + backend.clip(backend.indexes(backend.xp.round(offsets)), 1 - target, n - target)
-
-
-def sizes_needed(q: Sequence[float], tail: float) -> Array:
-    """The smallest samples whose minimum and whose maximum bound each quantile, as ``(Q, 2)``."""
-    log_chances = np.column_stack([np.log1p(np.negative(q)), np.log(q)])
-    sizes = np.minimum(math.log(tail) / log_chances, 2.0**62)
-    return np.ceil(sizes * (1 - TOLERANCE)).astype(np.int64)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from quantboot._backends import Backend
+from quantboot._ranks.level import interval_level
 from quantboot._ranks.quantiles import estimate_ranks
 from quantboot._ranks.support import rescale_ranks, window_width
 from quantboot._samples.base import ClusterSums, Sample
@@ -90,6 +91,8 @@ def order_statistics(
     if arm.cluster_sums is not None:
         ranks = rescale_ranks(backend, settings.q, ranks, arm.n_effective, arm.n)
         span = arm.max_n
+    if settings.sequential_size and not settings.n_resamples:  # these bounds can lie anywhere
+        span = arm.max_n
     neighbours, weight = estimate_ranks(backend, settings.q, arm.n)
     together = backend.xp.concat(backend.rows.broadcast(neighbours, ranks), axis=-1)
     selector, interpolation = arm.selector, None
@@ -148,4 +151,5 @@ def _arm(backend: Backend, settings: Settings, sample: Sample, selector: Selecto
         limits, spread_rank = score_limits(backend, settings, selector, n)
         totals = cluster_totals(backend, sample, limits, settings.unit)
         sums = cluster_sums(backend, totals, spread_rank)
-    return Arm(sample, selector, n, effective_size(backend, sums, n, settings.z), max_n, sums)
+    z = interval_level(backend, settings, [n]).z
+    return Arm(sample, selector, n, effective_size(backend, sums, n, z), max_n, sums)

@@ -1,0 +1,109 @@
+"""Bounds on a quantile that hold at all sample sizes at once (Howard and Ramdas 2022).
+
+The number k of values below the true quantile is Bin(n, q). With a Beta prior of weight m and mean
+q, the likelihood ratio
+
+    M(k) = B(mq + k, m(1 - q) + n - k) / [B(mq, m(1 - q)) q^k (1 - q)^(n - k)]
+
+is a martingale, and so ever reaches 1 / alpha with probability at most alpha. The upper bound is
+the value at the first rank k above qn where it does. For one side, the prior is cut off below q.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from quantboot._backends import HOST, Backend
+from quantboot._backends.gamma import log1p_tail
+from quantboot._backends.random import scipy_special
+from quantboot._ranks.level import mixture_size
+from quantboot._ranks.quantiles import Quantiles, quantiles_for
+from quantboot._settings import Settings
+from quantboot._types import Array
+
+_SHIFT = 8  # Stirling's series is accurate from here up
+_NODES, _NODE_WEIGHTS = np.polynomial.laguerre.laggauss(24)
+
+
+def sequence_ranks(backend: Backend, settings: Settings, n: Array | int, max_n: int) -> Array:
+    """The ranks of the two bounds, as ``(*batch, Q, 2)``. With no bound they are 0 and n + 1."""
+    planner = HOST if isinstance(n, int) else backend
+    size = planner.indexes([[n]]) if isinstance(n, int) else n
+    quantiles, q = quantiles_for(planner, settings.q, size), np.array(settings.q)[:, None]
+    high = _upper_rank(settings, quantiles, q, size, max_n)
+    low = size + 1 - _upper_rank(settings, quantiles.mirrored(), 1 - q, size, max_n)
+    return backend.indexes(planner.xp.concat([low, high], axis=-1))
+
+
+def _upper_rank(
+    settings: Settings, quantiles: Quantiles, host_q: Array, n: Array, max_n: int
+) -> Array:
+    """M rises above qn, so bisect for the first k at which it reaches 1 / alpha."""
+    backend, xp = quantiles.backend, quantiles.backend.xp
+    special, weight = scipy_special(), max(mixture_size(settings) - 1, 0.001)
+    prior_a, prior_b = weight * host_q, weight * (1 - host_q)
+    one_sided = not all(settings.sides)
+    # ln(1 / alpha), and the terms of ln M that the data does not change.
+    constant = special.betaln(prior_a, prior_b) - math.log(settings.alpha)
+    constant -= prior_a * np.log(host_q) + prior_b * np.log1p(-host_q)
+    if one_sided:
+        constant += np.log(special.betaincc(prior_a, prior_b, host_q))
+    threshold = backend.reals(constant)
+    centre, fraction = quantiles.times(n)
+    total = backend.reals(n) + weight
+
+    def halve(_: Any, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        inside, outside = ends
+        k = inside + (outside - inside + 1) // 2
+        a = quantiles.q * weight + backend.reals(k)
+        b = quantiles.complement * weight + backend.reals(backend.clip(n - k, 0))
+        excess = backend.reals(k - centre) - fraction
+        log_ratio = _log_integral(quantiles, a, b, total, excess)
+        if one_sided:
+            below_q = _integral_below_q(quantiles, total, excess) * xp.exp(-log_ratio)
+            log_ratio = log_ratio + xp.log1p(-backend.clip(below_q, most=1.0))
+        is_outside = (log_ratio >= threshold) | (k == outside)
+        return xp.where(is_outside, inside, k), xp.where(is_outside, k, outside)
+
+    return backend.iterate(halve, (centre, n + 1 + 0 * centre), (max_n + 1).bit_length())[1]
+
+
+def _log_integral(quantiles: Quantiles, a: Array, b: Array, total: Array, excess: Array) -> Array:
+    """ln[B(a, b) / (q^a (1 - q)^b)], where a + b is `total` and a is q * total + `excess`.
+
+    Stirling's formula takes out the large terms, which would cancel and leave nothing in float32.
+    """
+    backend, xp = quantiles.backend, quantiles.backend.xp
+    mean_a, mean_b = quantiles.q * total, quantiles.complement * total
+    # a ln(a / mean_a) + b ln(b / mean_b), of which the linear terms are taken together.
+    divergence = excess**2 / (mean_a * quantiles.complement)
+    divergence = divergence + a * log1p_tail(backend, excess / mean_a, 2)
+    near_the_end = xp.log(b / mean_b) + excess / mean_b
+    tail_b = xp.where(b < mean_b / 2, near_the_end, log1p_tail(backend, -excess / mean_b, 2))
+    errors = _stirling_error(backend, a) + _stirling_error(backend, b)
+    errors = errors - _stirling_error(backend, total)
+    return divergence + b * tail_b + xp.log(2 * math.pi * total / a / b) / 2 + errors
+
+
+def _stirling_error(backend: Backend, x: Array) -> Array:
+    """ln Gamma(x) less (x - 1/2) ln x - x + ln(2 pi) / 2."""
+    xp = backend.xp
+    small = backend.clip(x, most=float(_SHIFT))
+    shifted = xp.where(x < _SHIFT, x + _SHIFT, x)
+    square = 1 / shifted**2
+    series = (1 / 12 - square * (1 / 360 - square * (1 / 1260 - square / 1680))) / shifted
+    # Gamma(x + 8) is Gamma(x) times x (x + 1) ... (x + 7).
+    logs = xp.sum(xp.log(small[..., None] + backend.reals(np.arange(_SHIFT))), axis=-1)
+    step = (small + _SHIFT - 0.5) * xp.log(small + _SHIFT) - (small - 0.5) * xp.log(small)
+    return series + xp.where(x < _SHIFT, step - _SHIFT - logs, 0.0)
+
+
+def _integral_below_q(quantiles: Quantiles, total: Array, excess: Array) -> Array:
+    """The part of that Beta integral that lies below q, by Gauss-Laguerre over the log odds."""
+    backend, xp, q = quantiles.backend, quantiles.backend.xp, quantiles.q
+    rate = excess + xp.sqrt(total * q * quantiles.complement)
+    s = backend.reals(_NODES) / rate
+    logs = -excess * s - total * (q * s + xp.log1p(q * xp.expm1(-s)))
+    terms = xp.exp(logs + backend.reals(_NODES + np.log(_NODE_WEIGHTS)))
+    return xp.sum(terms, axis=-1, keepdims=True) / rate

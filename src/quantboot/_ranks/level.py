@@ -1,0 +1,83 @@
+"""How far into its tails an interval reaches, and how much further if one may look at any time.
+
+The sequential level and p-value come from a normal mixture (Robbins 1970), so they hold in large
+samples. `confidence_sequence.py` has the exact form for one sample of independent values.
+"""
+
+import math
+from collections.abc import Sequence
+from fractions import Fraction
+from typing import NamedTuple
+
+from quantboot._backends import HOST, Backend
+from quantboot._settings import Settings
+from quantboot._types import Array
+
+#: The tables of ranks leave out about 1e-16, so no smaller probability than this can be read.
+MIN_TAIL = 1e-15
+
+
+class Level(NamedTuple):
+    """For a sequential interval these are arrays that broadcast against ``(*batch, Q, 1)``."""
+
+    #: The probability beyond each bound.
+    tail: Fraction | Array
+    #: The same, as a number of standard errors.
+    z: float | Array
+    #: For a sequential interval, the sample size in units of `mixture_size`.
+    progress: Array | None = None
+
+
+def interval_level(backend: Backend, settings: Settings, sizes: Sequence[Array | int]) -> Level:
+    """The level at which to read an interval from arms of these `sizes`."""
+    if settings.sequential_size is None:
+        return Level(settings.tail, settings.z)
+    planner = HOST if all(isinstance(n, int) for n in sizes) else backend
+    xp, alpha = planner.xp, float(settings.alpha)
+    # The variance of a difference follows the harmonic mean of the arms' sizes.
+    inverse = sum((1 / planner.reals(n) for n in sizes), planner.reals([[0.0]]))
+    u = len(sizes) / inverse / mixture_size(settings)
+    if all(settings.sides):
+        log_ratio = xp.log(xp.sqrt(1 + u) / alpha)
+    else:
+        log_ratio = xp.log1p(xp.sqrt(1 + u) / (2 * alpha))
+    z = xp.sqrt(2 * (1 + 1 / u) * log_ratio)
+    return Level(backend.reals(planner.normal_cdf(-z)), backend.reals(z), backend.reals(u))
+
+
+def mixture_size(settings: Settings) -> float:
+    """The weight of the mixture's prior, in values, that is tightest at `sequential_size`."""
+    assert settings.sequential_size is not None
+    # One side is tuned as two would be at twice its error rate.
+    log_odds = -2 * math.log(min(2 * float(settings.tail), 0.9))
+    return settings.sequential_size / (log_odds + math.log1p(log_odds))
+
+
+def sequential_pvalue(
+    backend: Backend, settings: Settings, level: Level, usual: Array, excludes_zero: Array
+) -> Array:
+    """The p-value that holds at any time, from the `usual` one."""
+    xp, u, alpha = backend.xp, level.progress, float(settings.alpha)
+    assert u is not None
+    z = _normal_deviate(backend, backend.clip(usual / sum(settings.sides), most=0.5))
+    exponent = z * z * u / (2 * (1 + u))
+    pvalue = xp.sqrt(1 + u) / (xp.exp(exponent) if all(settings.sides) else 2 * xp.expm1(exponent))
+    # The interval and this formula agree, but for rounding right at the level.
+    above_alpha = alpha * (1 + 4 * float(xp.finfo(backend.real).eps))
+    return xp.where(
+        excludes_zero, backend.clip(pvalue, most=alpha), backend.clip(pvalue, above_alpha, 1.0)
+    )
+
+
+def _normal_deviate(backend: Backend, tail: Array) -> Array:
+    """The z that leaves `tail`, at most a half, above it. The standard has no such function."""
+    xp = backend.xp
+    # Hastings' approximation is within 4.5e-4, and each of Newton's steps squares the error.
+    t = xp.sqrt(-2 * xp.log(tail))
+    z = t - (2.515517 + t * (0.802853 + t * 0.010328)) / (
+        1 + t * (1.432788 + t * (0.189269 + t * 0.001308))
+    )
+    for _ in range(2):
+        density = xp.exp(-z * z / 2) / math.sqrt(2 * math.pi)
+        z = z + backend.clip((backend.normal_cdf(-z) - tail) / density, -5e-4, 5e-4)
+    return backend.clip(z, 0.0)
