@@ -15,6 +15,7 @@ from studies import (
     clusters,
     corrections,
     coverage,
+    planning,
     quadrature,
     ranks,
     table1,
@@ -35,6 +36,8 @@ PARTS = {
     "clusters": clusters.simulated,
     "load-tests": clusters.load_tests,
     "pairs": clusters.pairs,
+    "sequential": planning.sequential,
+    "power": planning.power,
     "flights": clusters.flights,
 }
 

@@ -14,6 +14,7 @@ LAYERS = [
     "_samples",
     "_intervals",
     "_core",
+    "_power",
     "_frames",
     "_plots",
     "_api",

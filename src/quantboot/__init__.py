@@ -6,6 +6,7 @@ from quantboot._api.difference import quantile_diff_ci
 from quantboot._api.distribution import rank_distribution
 from quantboot._api.one_sample import bootstrap_quantiles, quantile_ci
 from quantboot._api.plot import plot
+from quantboot._api.power import quantile_power
 from quantboot._intervals.results import UnreliableIntervalWarning
 from quantboot._samples.clusters import Clustered
 from quantboot._samples.counts import Counts
@@ -25,6 +26,7 @@ __all__ = [
     "plot",
     "quantile_ci",
     "quantile_diff_ci",
+    "quantile_power",
     "rank_distribution",
     "reference",
 ]

@@ -8,7 +8,7 @@ from quantboot._settings import Settings
 from quantboot._types import Array, Fields
 
 _FINER = {"W": "m", "D": "s", "h": "s", "m": "ms", "s": "ms", "ms": "us", "us": "ns"}
-_VALUES = {"control", "treatment", "bucket_lower", "bucket_upper"}
+_VALUES = {"control", "treatment", "bucket_lower", "bucket_upper", "interpolation_error"}
 _EFFECTS = {"estimate", "low", "high", "standard_error", "bootstrap_distribution"}
 
 

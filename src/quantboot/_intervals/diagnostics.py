@@ -15,7 +15,7 @@ from quantboot._types import Array
 MIN_CLUSTERS = 40
 MIN_WEIGHTED_CLUSTERS = 20
 # Buckets are too wide where interpolation may move the estimate by this many standard errors.
-_MAX_INTERPOLATION_ERROR = 0.4
+MAX_INTERPOLATION_ERROR = 0.4
 # As much of a whole distribution as the default number of replicates would show.
 _VISIBLE = 1e-4
 
@@ -107,7 +107,7 @@ def diagnose_values(
 
 
 def is_biased(backend: Backend, interpolation_error: Array, standard_error: Array) -> Array:
-    too_large = backend.xp.abs(interpolation_error) > _MAX_INTERPOLATION_ERROR * standard_error
+    too_large = backend.xp.abs(interpolation_error) > MAX_INTERPOLATION_ERROR * standard_error
     return too_large[..., :1] | too_large[..., 1:]
 
 

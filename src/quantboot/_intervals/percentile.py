@@ -47,7 +47,7 @@ def percentile_interval(
         high = xp.full_like(replicates[..., :1], math.inf)
         low = -high
     pvalue = _snap_to_alpha(backend, backend.clip(pvalue, most=1.0), float(settings.alpha))
-    return Interval(low, high, pvalue, _standard_deviation(backend, replicates))
+    return Interval(low, high, pvalue, standard_deviation(backend, replicates))
 
 
 def nearer_end(backend: Backend, settings: Settings, from_below: Array, from_above: Array) -> Array:
@@ -98,7 +98,7 @@ def _snap_to_alpha(backend: Backend, pvalue: Array, alpha: float) -> Array:
     return xp.where(xp.abs(pvalue - alpha) <= rounding, alpha, pvalue)
 
 
-def _standard_deviation(backend: Backend, replicates: Array) -> Array:
+def standard_deviation(backend: Backend, replicates: Array) -> Array:
     xp, count = backend.xp, replicates.shape[-1]
     if count == 1:
         return xp.full_like(replicates, math.inf)

@@ -9,7 +9,7 @@ from quantboot._backends import backend_for, to_host
 from quantboot._settings import Settings
 from quantboot._types import Array
 
-_MAX_ROWS = 20
+MAX_ROWS = 20
 _LEAST_DIGITS = 5
 _UNITS = ("s", "ms", "us", "ns")
 
@@ -30,19 +30,26 @@ def as_table(title: str, settings: Settings, columns: dict[str, Array], rebuilt:
         return f"{heading}: {columns}"
     q_axis = quantile_axis(settings, shape, rebuilt)
     rows = [["q", "column", *arrays]]
-    for number in range(min(math.prod(shape), _MAX_ROWS)):
+    for number in range(min(math.prod(shape), MAX_ROWS)):
         at = tuple(int(index) for index in np.unravel_index(number, shape))
         q = settings.q[0 if q_axis is None else at[q_axis]]
         column = ",".join(str(index) for axis, index in enumerate(at) if axis != q_axis)
         labels = "" if q_axis is None and len(settings.q) > 1 else f"{q:.15g}", column
         row = {name: array[at] for name, array in arrays.items()}
         rows.append([*labels, *_cells(row, settings.relative)])
+    return "\n".join([heading, *aligned(rows), *more_rows(shape)])
+
+
+def aligned(rows: list[list[str]]) -> list[str]:
+    """Lines of right-aligned columns. A column with nothing under its title is left out."""
     shown = [column for column in zip(*rows, strict=True) if any(column[1:])]
     padded = ([cell.rjust(max(map(len, column))) for cell in column] for column in shown)
-    lines = [heading, *("  ".join(row) for row in zip(*padded, strict=True))]
-    if math.prod(shape) > _MAX_ROWS:
-        lines.append(f"... and {math.prod(shape) - _MAX_ROWS:,} more rows, of shape {shape}")
-    return "\n".join(lines)
+    return ["  ".join(row) for row in zip(*padded, strict=True)]
+
+
+def more_rows(shape: tuple[int, ...]) -> list[str]:
+    hidden = math.prod(shape) - MAX_ROWS
+    return [f"... and {hidden:,} more rows, of shape {shape}"] if hidden > 0 else []
 
 
 def quantile_axis(settings: Settings, shape: tuple[int, ...], rebuilt: bool) -> int | None:

@@ -1,0 +1,1 @@
+"""Planning an experiment from a pilot sample."""

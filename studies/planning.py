@@ -1,0 +1,113 @@
+"""Looking many times, and planning a size from a pilot."""
+
+from pathlib import Path
+
+import numpy as np
+from scipy import stats
+
+import quantboot as qb
+from studies.report import percent, print_table, progress
+
+Q = np.array([0.5, 0.95, 0.99])
+LATENCY = stats.lognorm(0.6, scale=40)  # in milliseconds
+FINAL_SIZE = 200_000
+B = 4_999
+# Buckets so fine, 0.5% wide, that each look can be a histogram and not a sort.
+FINE = np.append(0, np.geomspace(20, 400, 600))
+WHOLE = np.arange(400) - 0.5
+
+
+def growing_counts(edges: np.ndarray, sizes: np.ndarray, lift: float, rng) -> np.ndarray:
+    """The counts in each bucket at each look, as (looks, buckets). The last takes the rest."""
+    shares = np.diff(np.append(LATENCY.cdf(edges[:-1] / lift), 1))
+    return rng.multinomial(np.diff(sizes, prepend=0), shares).cumsum(axis=0)
+
+
+def arm(kind: str, sizes: np.ndarray, lift: float, rng: np.random.Generator) -> object:
+    """A batch with a column for each look."""
+    if kind == "Whole milliseconds":
+        return qb.Counts(WHOLE[1:] - 0.5, growing_counts(WHOLE, sizes, lift, rng))
+    if kind != "Clusters of 5":
+        return qb.Histogram(growing_counts(FINE, sizes, lift, rng), FINE, scale="log")
+    logs = (
+        rng.standard_normal((sizes[-1] // 5, 1)) + rng.standard_normal((sizes[-1] // 5, 5))
+    ) * 0.42
+    has_arrived = np.arange(sizes[-1]) < sizes[:, None]
+    values = np.where(has_arrived, 40 * lift * np.exp(logs.ravel()), np.nan)
+    return qb.Clustered(values, np.arange(sizes[-1]) // 5)
+
+
+def watch(kind: str, looks: int, final: int, lift: float, rng, plain_too: bool) -> list:
+    """The results at every look: sequential, and then usual if that is wanted."""
+    sizes = np.arange(1, looks + 1) * (final // looks)
+    arms = (
+        arm(kind, sizes * (4 if kind == "Arms of 4 to 1" else 1), 1, rng),
+        arm(kind, sizes, lift, rng),
+    )
+    options = {"axis": 1, "nan_policy": "omit", "n_resamples": B, "keep_distribution": False}
+    options |= {"resolution": 1 if kind == "Whole milliseconds" else None, "rng": rng}
+    tunings = [final // 2, None] if plain_too else [final // 2]
+    return [qb.quantile_diff_ci(*arms, Q, sequential_size=size, **options) for size in tunings]
+
+
+def sequential(images: Path) -> None:
+    rng, rows = np.random.default_rng(9), []
+    kinds = ["Equal arms", "Arms of 4 to 1", "Whole milliseconds"]
+    designs = [(kind, 40, FINAL_SIZE, 500) for kind in kinds] + [("Clusters of 5", 40, 20_000, 300)]
+    designs += [(kind, 1_000, FINAL_SIZE, 100) for kind in kinds] + [
+        ("Clusters of 5", 1_000, 10_000, 60)
+    ]
+    for kind, looks, final, runs in designs:
+        alarms = []
+        for _ in progress(range(runs), f"{kind}, {looks} looks"):
+            results = watch(kind, looks, final, 1, rng, plain_too=looks == 40)
+            alarms.append([(result.pvalue <= 0.05).any(axis=1) for result in results])
+        cells = [" / ".join(map(percent, shares)) for shares in np.mean(alarms, axis=0).T]
+        rows.append([kind, f"{looks:,}", f"{final:,}", runs, *cells])
+    print("Runs with any false alarm, in %: sequential / usual\n")
+    print_table(["Data", "Looks", "Final size", "Runs", *(f"q = {q}" for q in Q)], rows)
+
+    # The lift at p95 that one look at half the final size finds with 80% power.
+    pilot = LATENCY.ppf((np.arange(10**6) + 0.5) / 10**6)
+    lift = qb.quantile_power(pilot, 0.95, n=FINAL_SIZE // 2, power=0.8, relative=True).effect
+    found, widths = [], []
+    for _ in progress(range(300), "time to detect"):
+        results = watch("Equal arms", 40, FINAL_SIZE, 1 + lift, rng, plain_too=True)
+        found.append(np.maximum.accumulate(results[0].pvalue[1] <= 0.05))
+        widths.append([np.ptp(result.confidence_interval, axis=0)[1] for result in results])
+    wide, usual = np.mean(widths, axis=0)
+    shown = [1, 9, 19, 29, 39]
+    rows = [
+        ["Width over the usual one's", *(f"{x:.2f}" for x in (wide / usual)[shown])],
+        ["Runs that have found it, %", *map(percent, np.mean(found, axis=0)[shown])],
+    ]
+    print(
+        f"A lift of {lift:.1%} at p95, which one look at `sequential_size` finds in 80% of runs\n"
+    )
+    print_table(["Size over `sequential_size`", *(f"{(at + 1) / 20:g}" for at in shown)], rows)
+
+
+def power(images: Path) -> None:
+    rng, rows = np.random.default_rng(10), []
+    options = {"effect": 0.05, "relative": True, "power": 0.8}
+    ideal = qb.quantile_power(LATENCY.ppf((np.arange(10**6) + 0.5) / 10**6), Q, **options).n
+    for size in (10**3, 10**4, 10**5, 10**6):
+        pilots = (
+            40 * rng.lognormal(0, 0.6, size) for _ in progress(range(300), f"pilots of {size}")
+        )
+        planned = [qb.quantile_power(pilot, Q, **options).n / ideal for pilot in pilots]
+        ranges = np.quantile(planned, [0.1, 0.9], axis=0).T
+        rows.append([f"{size:,}", *("{:.2f} to {:.2f}".format(*each) for each in ranges)])
+    print("The planned size over the right one, in 8 pilots of 10\n")
+    print_table(["Pilot", *(f"q = {q}" for q in Q)], rows)
+
+    planned, rows = qb.quantile_power(40 * rng.lognormal(0, 0.6, 10**7), Q, **options).n, []
+    for q, n in zip(Q, planned, strict=True):
+        found = [
+            qb.quantile_diff_ci(*rng.lognormal(0, 0.6, (2, n)) * [[1], [1.05]], q, rng=rng).pvalue
+            <= 0.05
+            for _ in progress(range(2_000), f"q = {q}")
+        ]
+        rows.append([q, f"{n:,}", percent(np.mean(found))])
+    print("Experiments of the size planned for 80% power from a pilot of 1e7\n")
+    print_table(["q", "n", "Power, %"], rows)
