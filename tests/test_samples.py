@@ -193,3 +193,14 @@ def test_a_tail_needs_as_many_clusters_as_it_would_values(lib, clusters, reliabl
     x = np.random.default_rng(0).normal(size=20 * clusters)
     sample = qb.Clustered(lib.asarray(x), lib.asarray(np.arange(x.size) % clusters))
     assert lib.numpy(qb.quantile_ci(sample, [0.95, 0.99]).reliable).tolist() == [True, reliable]
+
+
+def test_large_clusters_that_miss_the_tail_still_widen_the_interval(lib):
+    """Each cluster is copies of one value, and the ten large ones all lie below p90."""
+    sizes = np.where(np.arange(2000) < 10, 60, 2)
+    ids = np.repeat(np.arange(2000), sizes)
+    x = stats.rankdata(ids, "ordinal")
+    sample = qb.Clustered(lib.asarray(x), lib.asarray(ids))
+    found = qb.quantile_diff_ci(lib.asarray(0 * x), sample, 0.9, n_resamples=math.inf)
+    design_effect = lib.numpy(found.standard_error) ** 2 / (x.size * 0.9 * 0.1)
+    assert design_effect == pytest.approx(0.8 * (sizes @ sizes) / x.size, rel=0.1)

@@ -44,7 +44,7 @@ def cluster_sums(search: Search, q: Sequence[float]) -> ClusterSums:
     for i in levels:
         centred = nw.col(f"sum{i}") - nw.col(f"total{i}") / n * size
         score = centred * n / (n - size).clip(1.0)
-        products |= {f"square{i}": score**2, f"fourth{i}": score**4}
+        products |= {f"square{i}": score**2, f"fourth{i}": score**4, f"each{i}": score**2 / size}
     found = events.fetch(
         clusters.with_columns(**products)
         .group_by("parent")
@@ -56,9 +56,11 @@ def cluster_sums(search: Search, q: Sequence[float]) -> ClusterSums:
     sizes, n_clusters, squared_sizes = (
         found[name][order, None, None] for name in ("size", "clusters", "squared_sizes")
     )
-    total, nonzero, square, fourth = (
+    total, nonzero, square, each, fourth = (
         np.column_stack([found[f"{name}{i}"][order] for i in levels])[..., None]
-        for name in ("sum", "nonzero", "square", "fourth")
+        for name in ("sum", "nonzero", "square", "each", "fourth")
     )
     concentration = fourth / np.where(square > 0, square, np.nan) ** 2
-    return ClusterSums(square, concentration, nonzero - total**2 / sizes, n_clusters, squared_sizes)
+    return ClusterSums(
+        square, each, concentration, nonzero - total**2 / sizes, n_clusters, squared_sizes
+    )

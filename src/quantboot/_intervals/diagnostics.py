@@ -13,7 +13,6 @@ from quantboot._settings import Settings
 from quantboot._types import Array
 
 MIN_CLUSTERS = 40
-MIN_WEIGHTED_CLUSTERS = 20
 # Buckets are too wide where interpolation may move the estimate by this many standard errors.
 MAX_INTERPOLATION_ERROR = 0.4
 # As much of a whole distribution as the default number of replicates would show.
@@ -135,9 +134,9 @@ def as_bits(backend: Backend, flags: Flags) -> Array | int:
 def _has_few_clusters(backend: Backend, settings: Settings, level: Level, arm: Arm) -> Array | bool:
     if (sums := arm.cluster_sums) is None:
         return False
-    # How many clusters of equal size would weigh the same.
+    # Clusters of uneven size weigh as fewer of equal size. They may lose up to half in that way.
     weighted = backend.reals(arm.n) ** 2 / sums.squared_sizes
+    count = backend.indexes(backend.xp.minimum(backend.reals(sums.n_clusters), 2 * weighted))
     # A sample that happens to hold none of the rare slow clusters shows no design effect at all.
-    thin = missing_bounds(backend, settings, level, sums.n_clusters)
-    too_few = thin[..., :1] | thin[..., 1:] | (sums.n_clusters < MIN_CLUSTERS)
-    return too_few | (weighted < MIN_WEIGHTED_CLUSTERS)
+    thin = missing_bounds(backend, settings, level, count)
+    return thin[..., :1] | thin[..., 1:] | (count < MIN_CLUSTERS)

@@ -7,7 +7,6 @@ import numpy as np
 from quantboot._intervals.diagnostics import (
     HAS_NAN,
     MIN_CLUSTERS,
-    MIN_WEIGHTED_CLUSTERS,
     Diagnostic,
     resamples_needed,
 )
@@ -81,7 +80,7 @@ def _cause(
             size = max(MIN_CLUSTERS, int(values_needed(settings)[hit.any(axis=1)].max()))
             return (
                 f"there are too few clusters. It takes {size:,}, with sizes even enough to "
-                f"weigh as {MIN_WEIGHTED_CLUSTERS}."
+                f"weigh as half that many."
             ) + " A sequential interval takes more." * bool(settings.sequential_size)
         case Diagnostic.FEW_RESAMPLES:
             return (

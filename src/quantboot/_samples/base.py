@@ -18,6 +18,8 @@ class ClusterSums(NamedTuple):
 
     #: The sum of v**2.
     between: Array
+    #: The sum of v**2 over the cluster's size.
+    between_per_value: Array
     #: The sum of v**4, over `between` squared: one over the number of clusters that carry it.
     concentration: Array
     #: The sum of the squares of the values' own centred scores.

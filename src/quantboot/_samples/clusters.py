@@ -10,7 +10,7 @@ class Clustered(Container):
 
     The interval is widened by the design effect at each quantile, which takes O(N) and no
     resampling. It is a large-sample approximation, so `reliable` is False with fewer than 40
-    clusters (72 for p95, and 368 for p99), or with sizes so uneven that they weigh as under 20.
+    clusters (72 for p95, and 368 for p99), or with sizes so uneven that they weigh as half that.
 
     Parameters
     ----------

@@ -11,6 +11,9 @@ from quantboot._samples.base import ClusterSums
 from quantboot._samples.cluster_totals import ClusterTotals
 from quantboot._types import Array
 
+# Chosen by simulation: enough to mend the coverage, and seldom reached where the sample is typical.
+_SHARE_OF_IMPLIED = 0.8
+
 
 class Scores(NamedTuple):
     #: Each cluster's total of centred scores, over one less its share of the values. Dividing makes
@@ -48,23 +51,29 @@ def tie_score(
 
 
 def cluster_sums(backend: Backend, totals: ClusterTotals, spread_rank: Array | None) -> ClusterSums:
-    rows = backend.rows
+    rows, sizes = backend.rows, backend.reals(totals.sizes)
     by_cluster, within = scores(backend, totals, spread_rank)
     between = rows.sum_of_squares(by_cluster)
     return ClusterSums(
         between=between,
+        between_per_value=backend.xp.sum(
+            by_cluster**2 / backend.clip(sizes, 1.0), axis=-1, keepdims=True
+        ),
         # Scaled before it is squared again, which float32 could not hold.
         concentration=rows.sum_of_squares(by_cluster * (by_cluster / between)),
         within=within,
         n_clusters=rows.count(totals.sizes > 0),
-        squared_sizes=rows.sum_of_squares(backend.reals(totals.sizes)),
+        squared_sizes=rows.sum_of_squares(sizes),
     )
 
 
 def effective_size(backend: Backend, sums: ClusterSums, n: Array | int, z: Array | float) -> Array:
     """`n` over the design effect, for an interval that reaches `z` standard errors."""
     xp = backend.xp
-    design_effect = backend.clip(sums.between / sums.within, 1.0)
+    # A sample whose largest clusters happen to miss the tail has both a low estimate and a low
+    # design effect. What the sizes imply does not depend on those few, so it sets a floor.
+    floor = backend.clip(_SHARE_OF_IMPLIED * _implied_by_sizes(backend, sums, n), 1.0)
+    design_effect = xp.maximum(sums.between / sums.within, floor)
     # The design effect is itself an estimate, and a few clusters may carry most of it. So widen as
     # Student's t does, with degrees of freedom that count those clusters and not all.
     design_effect = design_effect * _t_over_z(z, 3 / sums.concentration) ** 2
@@ -73,6 +82,13 @@ def effective_size(backend: Backend, sums: ClusterSums, n: Array | int, z: Array
     # Rounding what is lost, and not what is left, keeps a large n exact in float32.
     lost = xp.where(is_estimated, backend.reals(n) * (1 - 1 / design_effect), 0.0)
     return backend.clip(n - backend.indexes(xp.round(lost)), 1)
+
+
+def _implied_by_sizes(backend: Backend, sums: ClusterSums, n: Array | int) -> Array:
+    """Kish's design effect, for one correlation within all clusters, by analysis of variance."""
+    n, n_clusters = backend.reals(n), backend.reals(sums.n_clusters)
+    correlation = (n * sums.between_per_value / sums.within - n_clusters) / (n - n_clusters)
+    return 1 + backend.clip(correlation, most=1.0) * (sums.squared_sizes / n - 1)
 
 
 def _t_over_z(z: Array | float, freedom: Array) -> Array:
