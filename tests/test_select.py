@@ -13,10 +13,11 @@ from hypothesis.extra import numpy as hnp
 
 from quantboot._select import bins, scan, search
 from quantboot._select.base import Request
+from quantboot._select.bracket import BracketSelector, bracket_shares
 from quantboot._select.dask import ChunkedArray
 from quantboot._select.dtypes import to_sortable
 from quantboot._select.host import first_pass
-from quantboot._select.partition import PartitionSelector, SortSelector
+from quantboot._select.ordered import HostSortSelector
 from quantboot._select.windows import quantile_windows
 from quantboot._threads import thread_map
 
@@ -43,17 +44,17 @@ def chunked(x, request):
 
 
 SELECTORS = {
-    "sort": SortSelector,
-    "threads": lambda x, request: SortSelector(x, request, 3),
-    "partition": PartitionSelector,
+    "sort": HostSortSelector,
+    "threads": lambda x, request: HostSortSelector(x, request, 3),
+    "bracket": lambda x, request: BracketSelector(x, request, bracket_shares(x.shape[-1], request)),
     "scan": scanned,
 }
 
 
 @pytest.fixture
 def passes(monkeypatch):
-    made, original = [], search.scan_column
-    monkeypatch.setattr(search, "scan_column", lambda *a: made.append(a) or original(*a))
+    made, original = [], search.scan_columns
+    monkeypatch.setattr(search, "scan_columns", lambda *a: made.append(a) or original(*a))
     return made
 
 
@@ -63,7 +64,7 @@ def in_order(column):
 
 
 def window_ranks(n, q):
-    return np.linspace(*quantile_windows(n, q).T, 99).T.astype(np.int64)
+    return np.linspace(*quantile_windows(n, Request(q)).T, 99).T.astype(np.int64)
 
 
 @st.composite
@@ -93,12 +94,14 @@ def columns(draw):
 )
 def test_selecting_equals_sorting(kind, x, q, width, deviations, budget, resolution):
     """Narrow brackets miss and small budgets overflow, so every way of recovering is taken."""
+    x = np.ma.getdata(x) if kind == "bracket" else x  # which is given no masks
     ordered, before = in_order(x), np.ma.getdata(x).tobytes()
     with pytest.MonkeyPatch.context() as patch, np.errstate(all="ignore"):
         patch.setattr(bins, "_DEVIATIONS", deviations)
         patch.setattr(bins, "_BUDGET", budget)
         patch.setattr(bins, "_BUDGET_A_WINDOW", 600)
-        patch.setattr(scan, "_BLOCK", 2**12)
+        for name in ("_BLOCK", "_CONTIGUOUS_BLOCK", "_STRIDED_BLOCK"):
+            patch.setattr(scan, name, 2**12)
         patch.setattr(scan, "_PILOT_RANGE", (50, 2**22))
         patch.setattr(scan, "_MIN_FOR_A_THREAD", 5000)
         selector = SELECTORS[kind](x, Request(q, True, None, resolution))
@@ -161,7 +164,7 @@ def test_ten_million_awkward_values_take_one_pass(pattern, passes, monkeypatch):
 
 @pytest.mark.parametrize("dtype", ["f8", "f4", "i8"])
 def test_counts_near_the_windows_take_no_further_pass(dtype, passes):
-    x = np.random.default_rng(0).lognormal(3, 1, 2 * 10**6).round().astype(dtype)
+    x = np.random.default_rng(0).lognormal(3, 1, 3 * 10**6).round().astype(dtype)
     q = (0.5, 0.99)
     (selector,) = first_pass([x], Request(q, resolution=1.0))
     values = selector.values_at(window_ranks(x.size, q), x.size)
@@ -217,4 +220,4 @@ def test_ctrl_c_stops_a_scan(threads, columns, monkeypatch):
             thread_map(lambda _: first_pass([x], Request((0.5,))), range(columns))
     finally:
         signal.signal(signal.SIGINT, previous)
-    assert len(blocks) < x.size // scan._BLOCK // 10
+    assert len(blocks) < 200

@@ -16,6 +16,9 @@ class Request(NamedTuple):
     unit: Any = None
     #: The step to which the values were rounded, if ties are to be spread over it.
     resolution: float | None = None
+    #: How many ranks are drawn at random for each quantile. Draws seldom reach a window's ends.
+    #: It is 0 where any rank of the windows may be read.
+    n_draws: int = 0
 
 
 class Selector(ABC):

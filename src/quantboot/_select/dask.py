@@ -7,7 +7,7 @@ from uuid import uuid4
 import numpy as np
 
 from quantboot._extras import require
-from quantboot._select.scan import Plan, Tally, scan_column
+from quantboot._select.scan import Plan, RunningTally, Tally, scan_columns
 from quantboot._types import Array
 
 _FAN_IN = 8
@@ -86,18 +86,17 @@ class _Tasks:
     def scan(self, chunk: Array) -> dict[Place, Tally]:
         with np.errstate(all="ignore"):
             chunk = _as_declared(np.asanyarray(chunk), self.dtype)
-            return {
-                place: scan_column(chunk[in_chunk].ravel("K"), plan, checksum=True, threads=False)
-                for place, in_chunk, plan in self.columns
-            }
+            places, in_chunk, plans = zip(*self.columns, strict=True)
+            columns = [chunk[at] if at else chunk.ravel("K") for at in in_chunk]
+            return dict(zip(places, scan_columns(columns, plans, is_chunk=True), strict=True))
 
     def merge(self, parts: Sequence[dict[Place, Tally]]) -> dict[Place, Tally]:
         merged = {}
         for place, _, plan in self.columns:
-            merged[place] = total = Tally(np.zeros(plan.edges.size, np.int64))
+            running = RunningTally(plan, sum(part[place].kept.size for part in parts))
             for part in parts:
-                total.add(part[place], plan)
-            total.kept = [np.concatenate([plan.edges[:0], *total.kept])]
+                running.add(part[place])
+            merged[place] = running.total
         return merged
 
 

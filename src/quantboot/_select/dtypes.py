@@ -22,6 +22,11 @@ def to_sortable(x: Array, unit: Any = None) -> Array:
     return np.ascontiguousarray(x, sortable_dtype(x.dtype))
 
 
+def to_scannable(x: Array, unit: Any = None) -> Array:
+    """Like `to_sortable`, for the kernel, which reads any strides."""
+    return x if x.dtype == sortable_dtype(x.dtype) else to_sortable(x, unit)
+
+
 def extremes(dtype: np.dtype[Any]) -> Array:
     """The least and the greatest value of a sortable dtype."""
     if dtype.kind == "f":
@@ -57,3 +62,11 @@ def round_up(edges: Array, dtype: np.dtype[Any]) -> tuple[Array, Array]:
     whole = np.ceil(np.fmax(edges, least))
     too_high = whole >= float(int(greatest) + 1)
     return np.where(too_high, 0, whole).astype(dtype), too_high
+
+
+def padded(low: Array, high: Array, padding: float) -> tuple[Array, Array]:
+    """Bounds that are at least `padding` further out, in the same dtype."""
+    lower, _ = round_up(next_below(low.astype(np.float64) - padding), low.dtype)
+    higher, too_high = round_up(next_above(high.astype(np.float64) + padding), low.dtype)
+    higher[too_high] = extremes(low.dtype)[1]
+    return np.minimum(low, lower), np.maximum(high, higher)

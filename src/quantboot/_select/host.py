@@ -1,22 +1,29 @@
-"""Choose how to read arrays in host memory: sort them, partition them or scan them."""
+"""Choose how to read arrays in host memory: sort them, bracket them or scan them."""
 
 import mmap
 from collections.abc import Sequence
 
 import numpy as np
 
+from quantboot._ranks.support import rank_window
 from quantboot._select.base import Request, Selector
+from quantboot._select.bracket import BracketSelector, bracket_shares
 from quantboot._select.dask import ChunkedArray
-from quantboot._select.partition import PartitionSelector, SortSelector
+from quantboot._select.kernel import kernel_path
+from quantboot._select.ordered import HostSortSelector
 from quantboot._select.search import scan_arrays
 from quantboot._threads import thread_count
 from quantboot._types import Array
 
-# Lengths of a column, and numbers of quantiles, at which another way becomes faster.
-_MIN_TO_PARTITION = 2**12
-_MAX_QUANTILES_TO_PARTITION = 4
-_MIN_TO_SCAN = 2**19
-_MAX_QUANTILES_TO_SCAN = 12
+# Where another way becomes faster. Bracketing needs long columns, and enough values in all.
+_MIN_TO_BRACKET = 2**11
+_MIN_VALUES_TO_BRACKET = 6000
+_MAX_QUANTILES_TO_BRACKET = 7
+_MAX_SHARE_TO_BRACKET = 0.6
+_MIN_TO_SCAN = 2**21
+_MIN_TO_SCAN_FOR_MANY = 2**19
+_MAX_QUANTILES_TO_SCAN_IN_NUMPY = 12
+_MAX_SHARE_TO_SCAN = 0.4
 _MIN_TO_SORT_ON_THREADS = 2**19
 
 
@@ -37,16 +44,31 @@ def first_pass(arrays: Sequence[Array | ChunkedArray], request: Request) -> list
 def _should_scan(x: Array | ChunkedArray, request: Request) -> bool:
     if isinstance(x, ChunkedArray):
         return True
-    if x.shape[-1] < _MIN_TO_SCAN:
+    n, n_quantiles = x.shape[-1], len(request.q)
+    if n < (_MIN_TO_SCAN if _can_bracket(x, request) else _MIN_TO_SCAN_FOR_MANY):
         return False
-    return len(request.q) <= _MAX_QUANTILES_TO_SCAN or _is_mapped(x)
+    if n_quantiles <= _MAX_QUANTILES_TO_SCAN_IN_NUMPY or _is_mapped(x):
+        return True
+    first, last = rank_window(n, 0.5)
+    return kernel_path() != "numpy" and n_quantiles * (last - first) < _MAX_SHARE_TO_SCAN * n
+
+
+def _can_bracket(x: Array, request: Request) -> bool:
+    return (
+        x.shape[-1] >= _MIN_TO_BRACKET
+        and x.size >= _MIN_VALUES_TO_BRACKET
+        and len(request.q) <= _MAX_QUANTILES_TO_BRACKET
+        and not isinstance(x, np.ma.MaskedArray)
+    )
 
 
 def _order_a_copy(x: Array, request: Request) -> Selector:
     n = x.shape[-1]
-    if n >= _MIN_TO_PARTITION and len(request.q) <= _MAX_QUANTILES_TO_PARTITION:
-        return PartitionSelector(x, request)
-    return SortSelector(x, request, thread_count() if n >= _MIN_TO_SORT_ON_THREADS else 1)
+    if _can_bracket(x, request):
+        shares = bracket_shares(n, request)
+        if sum(high - low for low, high in shares) < _MAX_SHARE_TO_BRACKET:
+            return BracketSelector(x, request, shares)
+    return HostSortSelector(x, request, thread_count() if n >= _MIN_TO_SORT_ON_THREADS else 1)
 
 
 def _is_mapped(x: object) -> bool:

@@ -1,18 +1,23 @@
 """One pass over a column: count the values in each bin, and keep those of some bins."""
 
+import math
 import threading
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from quantboot._select.dtypes import to_sortable
-from quantboot._threads import thread_map
+from quantboot._select.dtypes import sortable_dtype, to_scannable
+from quantboot._select.grid import N_CELLS, Grid
+from quantboot._select.kernel import count_and_keep, histogram, kernel_path
+from quantboot._threads import thread_count, thread_map
 from quantboot._types import Array
 
-_BLOCK = 2**18
+_BLOCK = 2**18  # values at a time, where they are copied
+# Bytes at a time where they are not. Strided columns have to stay in the cache for their turns.
+_CONTIGUOUS_BLOCK, _STRIDED_BLOCK = 2**25, 2**23
 _MIN_FOR_A_THREAD = 2**21
-_MAX_COMPARISONS = 32  # beyond this, sorting a block is faster than comparing it to each edge
 _PILOT_RANGE = 2**12, 2**22
 _PILOT_BLOCK = 2**13
 
@@ -28,6 +33,10 @@ class Plan(NamedTuple):
     limit: int | None
     #: As in `Request`.
     unit: Any
+    #: Roughly what part of the column will be kept.
+    share: float = 0.0
+    #: A plan with some of the edges, which keeps all values that the others could divide.
+    brackets: "Plan | None" = None
 
 
 @dataclass
@@ -36,21 +45,45 @@ class Tally:
 
     counts: Array
     #: One in every `stride` of the values in the bins to keep, in no order.
-    kept: list[Array] = field(default_factory=list)
+    kept: Array
     stride: int = 1
     nans: int = 0
     checksum: int = 0
 
-    def add(self, other: "Tally", plan: Plan) -> None:
-        self.counts = self.counts + other.counts
-        self.nans += other.nans
-        self.checksum += other.checksum
-        offered = int(self.counts[plan.keep].sum())
-        limit = plan.limit or 2 * pilot_size(offered)
-        stride = max(self.stride, other.stride, 1 << (max(offered - 1, 0) // limit).bit_length())
-        self.kept = [subsample(part, stride // self.stride, offered) for part in self.kept]
-        self.kept += [subsample(part, stride // other.stride, offered) for part in other.kept]
-        self.stride = stride
+
+class RunningTally:
+    """Adds up the tallies of the parts of a column, and thins what it keeps to the plan's limit."""
+
+    def __init__(self, plan: Plan, expected: int) -> None:
+        """`expected` is how many values to make room for at first."""
+        self._plan, self._lock = plan, threading.Lock()
+        self._room = np.empty(min(expected, plan.limit or 0), plan.edges.dtype)
+        self.total = Tally(np.zeros(plan.edges.size, np.int64), self._room[:0])
+
+    def add(self, part: Tally) -> None:
+        with self._lock:
+            total = self.total
+            total.counts += part.counts
+            total.nans += part.nans
+            total.checksum += part.checksum
+            offered = int(total.counts @ self._plan.keep)
+            limit = self._plan.limit or 2 * pilot_size(offered)
+            stride = max(
+                total.stride, part.stride, 1 << (max(offered - 1, 0) // limit).bit_length()
+            )
+            if stride > total.stride:
+                thinned = subsample(total.kept, stride // total.stride, offered)
+                total.kept, total.stride = self._room[:0], stride
+                self._append(thinned)
+            self._append(subsample(part.kept, stride // part.stride, offered + 1))
+
+    def _append(self, values: Array) -> None:
+        start, stop = self.total.kept.size, self.total.kept.size + values.size
+        if stop > self._room.size:
+            self._room = np.empty(stop + stop // 4, values.dtype)
+            self._room[:start] = self.total.kept
+        self._room[start:stop] = values
+        self.total.kept = self._room[:stop]
 
 
 def pilot_size(n: int) -> int:
@@ -58,63 +91,85 @@ def pilot_size(n: int) -> int:
     return max(_PILOT_RANGE[0], min(int(n ** (2 / 3)), _PILOT_RANGE[1]))
 
 
-def subsample(values: Array, stride: int, seed: int) -> Array:
+def subsample(values: Array, stride: int, seed: int | np.random.Generator) -> Array:
     """One value at random from each `stride` of them, which no period in the data can fool."""
-    if stride == 1:
+    if stride == 1 or not values.size:
         return values
     places = np.arange(0, values.size, stride)
-    places += np.random.default_rng([seed, values.size]).integers(stride, size=places.size)
-    return values[places[places < values.size]]
+    places += np.random.default_rng(seed).integers(stride, size=places.size)
+    return values[places if places[-1] < values.size else places[:-1]]
 
 
 def pilot_sample(column: Array, unit: Any) -> Tally:
     """A subsample in one bin, whose count is only an estimate. It takes no pass."""
     stride = max(1, column.size // pilot_size(column.size))
     step = stride * _PILOT_BLOCK  # in steps, so that Ctrl-C is heard while a disk seeks
-    kept = []
+    kept, rng = [], np.random.default_rng(0)
     for start in range(0, column.size, step):
-        values = _unmasked(subsample(column[start : start + step], stride, start), unit)
+        values = _unmasked(subsample(column[start : start + step], stride, rng), unit)
         kept.append(values[values == values])
-    count = max(1, stride * sum(part.size for part in kept))
-    return Tally(np.array([count]), kept, stride=max(stride, 2))
+    sample = np.concatenate(kept)
+    return Tally(np.array([max(1, stride * sample.size)]), sample, stride=max(stride, 2))
 
 
-def scan_column(
-    column: Array, plan: Plan, *, checksum: bool = False, threads: bool = True
-) -> Tally:
-    """Scan a 1-D array a block at a time, so that memory is bounded and Ctrl-C is heard."""
-    total, lock = Tally(np.zeros(plan.edges.size, np.int64)), threading.Lock()
+def scan_columns(
+    columns: Sequence[Array], plans: Sequence[Plan], *, is_chunk: bool = False
+) -> list[Tally]:
+    """Scan columns of one array. A chunk of a Dask array gets a checksum, and no threads."""
+    totals = [RunningTally(plan, int(1.2 * plan.share * columns[0].size)) for plan in plans]
 
-    def scan_block(start: int) -> None:
-        block = _unmasked(column[start : start + _BLOCK], plan.unit)
-        counts, kept = count_and_keep(block, plan.edges, plan.keep)
-        tally = Tally(counts, [kept], nans=block.size - int(counts.sum()))
-        if checksum:  # a sum of bit patterns, which no order of summing changes
-            bits = block.view(f"u{block.itemsize}")
-            tally.checksum = int(bits.sum(dtype=bits.dtype))
+    def scan_block(part: slice) -> None:
+        # Columns take turns, so that those which share cache lines are read from memory once.
+        for column, plan, total in zip(columns, plans, totals, strict=True):
+            block = _unmasked(column[part], plan.unit)
+            counts, kept = _count_and_keep(block, plan)
+            tally = Tally(counts, kept, nans=block.size - int(counts.sum()))
+            if is_chunk:  # a sum of bit patterns, which no order of summing changes
+                bits = block.view(f"u{block.itemsize}")
+                tally.checksum = int(bits.sum(dtype=bits.dtype))
+            total.add(tally)
+
+    _for_each_block(scan_block, columns[0], threads=not is_chunk)
+    return [each.total for each in totals]
+
+
+def column_histogram(column: Array, grid: Grid, unit: Any) -> Array:
+    total, lock = np.zeros(N_CELLS, np.int64), threading.Lock()
+
+    def count_block(part: slice) -> None:
+        counts = histogram(_unmasked(column[part], unit), grid)
         with lock:
-            total.add(tally, plan)
+            np.add(total, counts, out=total)
 
-    most = column.size // _MIN_FOR_A_THREAD if threads else 1
-    thread_map(scan_block, range(0, column.size, _BLOCK), most)
+    _for_each_block(count_block, column, threads=True)
     return total
 
 
-def count_and_keep(block: Array, edges: Array, keep: Array) -> tuple[Array, Array]:
-    """How many values lie in each bin, and the values of the bins to keep."""
-    if edges.size > _MAX_COMPARISONS:
-        ordered = np.sort(block[block == block])
-        counts = np.diff(ordered.searchsorted(edges), append=ordered.size)
-        return counts, ordered[keep.repeat(counts)]
-    at_least = np.zeros(edges.size + 1, np.int64)
-    wanted = np.zeros(block.size, bool)
-    for at, edge in enumerate(edges):
-        reached = block >= edge
-        at_least[at] = np.count_nonzero(reached)
-        if keep[at] != (at > 0 and keep[at - 1]):  # keeping starts or stops at this edge
-            wanted ^= reached
-    return -np.diff(at_least), block.compress(wanted)
+def _for_each_block(work: Callable[[slice], None], column: Array, *, threads: bool) -> None:
+    """Working a block at a time bounds the memory, and lets Ctrl-C in."""
+    n, stride = column.size, max(abs(column.strides[0]), column.itemsize)
+    longest = _BLOCK
+    is_plain = column.dtype == sortable_dtype(column.dtype) and not np.ma.isMaskedArray(column)
+    if is_plain and kernel_path() != "numpy":
+        span = _CONTIGUOUS_BLOCK if stride == column.itemsize else _STRIDED_BLOCK
+        longest = max(span // stride, _BLOCK // 8)
+    n_threads = max(1, min(thread_count(), n // _MIN_FOR_A_THREAD)) if threads else 1
+    n_blocks = n_threads * math.ceil(n / longest / n_threads)
+    parts = [slice(n * at // n_blocks, n * (at + 1) // n_blocks) for at in range(n_blocks)]
+    thread_map(work, parts, n_threads)
+
+
+def _count_and_keep(block: Array, plan: Plan) -> tuple[Array, Array]:
+    if plan.brackets is None:
+        (counts,), (kept,) = count_and_keep(block[None], plan.edges[None], plan.keep, plan.share)
+        return counts, kept
+    # Only the values in the brackets meet the edges of the ties there.
+    outer_counts, inside = _count_and_keep(block, plan.brackets)
+    counts, kept = _count_and_keep(inside, plan._replace(brackets=None, share=1.0))
+    gaps = ~plan.brackets.keep
+    counts[plan.edges.searchsorted(plan.brackets.edges[gaps])] = outer_counts[gaps]
+    return counts, kept
 
 
 def _unmasked(x: Array, unit: Any) -> Array:
-    return to_sortable(x.compressed() if isinstance(x, np.ma.MaskedArray) else x, unit)
+    return to_scannable(x.compressed() if isinstance(x, np.ma.MaskedArray) else x, unit)

@@ -7,6 +7,8 @@ keeps what lies between. The counts prove whether the brackets held, so the answ
 import math
 import threading
 from collections.abc import Sequence
+from dataclasses import replace
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -15,16 +17,20 @@ from quantboot._select.base import Request, Selector
 from quantboot._select.bins import Bins
 from quantboot._select.dask import ChunkedArray, scan_chunks
 from quantboot._select.dtypes import extremes, round_up, sortable_dtype
-from quantboot._select.partition import common_size
-from quantboot._select.scan import Plan, pilot_sample, scan_column
+from quantboot._select.grid import N_CELLS, grid_over
+from quantboot._select.kernel import kernel_path
+from quantboot._select.ordered import common_size
+from quantboot._select.scan import Plan, column_histogram, pilot_sample, scan_columns
 from quantboot._select.windows import merge_windows, quantile_windows, row_windows
 from quantboot._types import Array
 
 _MAX_PASSES = 24
+# A histogram pass takes as long as keeping and sorting this share of a column.
+_HISTOGRAM_COST = 0.06
 
 
 class Column(NamedTuple):
-    array: Array | ChunkedArray
+    array: Array  # or a ChunkedArray
     #: Its index along the batch axes.
     place: tuple[int, ...]
 
@@ -59,13 +65,12 @@ class ScanSelector(Selector):
         values = np.zeros(ranks.shape, self._dtype)
         if not ranks.size:
             return values
-        windows = [row_windows(ranks[row].reshape(-1, *ranks.shape[-2:])) for row in rows]
-        windows = [np.stack([w[..., 0].min(axis=0), w[..., 1].max(axis=0)], -1) for w in windows]
+        windows = [row_windows(ranks[row]) for row in rows]
         with self._lock, np.errstate(all="ignore"):
             self._found = found = _search(self._columns, self._found, self._request, windows)
-        for row, bins in zip(rows, found, strict=True):
+        for row, bins, own in zip(rows, found, windows, strict=True):
             if _is_wanted(bins, self._request):
-                values[row] = bins.values_at(ranks[row])
+                values[row] = bins.values_at(ranks[row], own.clip(1, bins.size))
         return values
 
     def count_below(self, edges: Array) -> Array:
@@ -116,15 +121,37 @@ def _search(
         plans = {}
         for at, bins in enumerate(found):
             if _is_wanted(bins, request):
-                wanted = quantile_windows(bins.size, request.q) if windows is None else windows[at]
+                wanted = quantile_windows(bins.size, request) if windows is None else windows[at]
                 wanted = merge_windows(wanted.clip(1, bins.size))
                 if not bins.covers(wanted):
-                    plans[at] = bins.next_plan(wanted, request.resolution)
+                    plans[at] = _next_plan(columns[at], bins, wanted, request)
         if not plans:
             return found
         for at, bins in _run_pass(columns, plans, found).items():
             found[at] = bins
     raise RuntimeError(f"The data did not keep its order through {_MAX_PASSES} passes over it.")
+
+
+def _next_plan(column: Column, bins: Bins, windows: Array, request: Request) -> Plan:
+    plan = bins.plan_to_keep(*bins.brackets(windows), windows, request.resolution)
+    in_margins = plan.share - np.sum(windows[:, 1] - windows[:, 0]) / bins.size
+    is_cheap = kernel_path() != "numpy" and not isinstance(column.array, ChunkedArray)
+    if not (bins.is_pilot and is_cheap and in_margins > _HISTOGRAM_COST):
+        return plan
+    narrower = bins.plan_to_keep(*_by_histogram(column, plan, request), windows, request.resolution)
+    return narrower if narrower.share < plan.share else plan
+
+
+def _by_histogram(column: Column, plan: Plan, request: Request) -> tuple[Array, Array]:
+    """Brackets with next to no margin, from a pass that counts the values in many cells."""
+    grid, dtype = grid_over(plan.edges[1:]), plan.edges.dtype
+    ends = column_histogram(column.array[column.place], grid, request.unit)[:-1].cumsum()
+    cells = ends.searchsorted(merge_windows(quantile_windows(int(ends[-1]), request)))
+    cells += [-1, 2]  # a cell to spare on each side, since where one starts is rounded
+    bounds = np.where(cells < 1, -np.inf, np.where(cells > N_CELLS - 2, np.inf, grid.starts(cells)))
+    bounds, too_high = round_up(bounds, dtype)
+    bounds[too_high] = extremes(dtype)[1]
+    return bounds[:, 0], bounds[:, 1]
 
 
 def _is_wanted(bins: Bins, request: Request) -> bool:
@@ -136,22 +163,25 @@ def _run_pass(
 ) -> dict[int, Bins]:
     """Scan the columns that have a plan. Those of Dask arrays are computed together."""
     found, chunked = {}, {}
-    for at, plan in plans.items():
-        x, place = columns[at]
+    for _, group in groupby(plans, lambda at: id(columns[at].array)):
+        ats = list(group)
+        x = columns[ats[0]].array
         if isinstance(x, ChunkedArray):
-            chunked[at] = x, place, plan
-        else:
-            found[at] = Bins(plan, scan_column(x[place], plan))
+            chunked |= {at: (x, columns[at].place, plans[at]) for at in ats}
+            continue
+        tallies = scan_columns([x[columns[at].place] for at in ats], [plans[at] for at in ats])
+        found |= {at: Bins(plans[at], tally) for at, tally in zip(ats, tallies, strict=True)}
     if chunked:
         for at, tally in zip(chunked, scan_chunks(list(chunked.values())), strict=True):
-            found[at] = Bins(plans[at], tally)
+            # The values are sorted in place, and a scheduler may hand them over read-only.
+            found[at] = Bins(plans[at], replace(tally, kept=tally.kept.copy()))
             if earlier is not None:
                 _check_unchanged(earlier[at], found[at])
     return found
 
 
 def _check_unchanged(earlier: Bins, later: Bins) -> None:
-    modulus = 1 << 8 * earlier.values.itemsize
+    modulus = 1 << 8 * earlier.plan.edges.itemsize
     before, after = ((bins.size, bins.nans, bins.checksum % modulus) for bins in (earlier, later))
     if before != after:
         raise RuntimeError(

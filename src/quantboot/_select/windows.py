@@ -1,19 +1,36 @@
 """The ranges of ranks that a call reads."""
 
+import math
+
 import numpy as np
 
 from quantboot._ranks.support import rank_window
+from quantboot._select.base import Request
 from quantboot._types import Array
 
+_SKEW = 12  # ranks, for the longer tail of a skewed distribution
 
-def quantile_windows(n: int, q: tuple[float, ...]) -> Array:
-    """The first and last rank around each quantile, with shape ``(Q, 2)``."""
-    return np.array([rank_window(max(n, 1), quantile) for quantile in q])
+
+def likely_window(n: int, q: float, request: Request) -> tuple[int, int]:
+    """The first and last rank around a quantile that the call is at all likely to read."""
+    first, last = rank_window(n, q)
+    if not request.n_draws:
+        return first, last
+    # By a normal tail bound, about one call in a thousand draws a rank further out.
+    deviations = math.sqrt(2 * math.log(100 * request.n_draws * len(request.q)))
+    reach = deviations * math.sqrt(n * q * (1 - q)) + _SKEW
+    return max(first, int(n * q - reach)), min(last, int(n * q + reach))
+
+
+def quantile_windows(n: int, request: Request) -> Array:
+    """The same for each quantile, with shape ``(Q, 2)``."""
+    return np.array([likely_window(max(n, 1), q, request) for q in request.q])
 
 
 def row_windows(ranks: Array) -> Array:
-    """The first and last rank in each row of ``(Q, K)`` ranks, with shape ``(Q, 2)``."""
-    return np.stack([ranks.min(axis=-1), ranks.max(axis=-1)], axis=-1)
+    """The first and last rank in each row of ``(..., Q, K)`` ranks, with shape ``(Q, 2)``."""
+    others = (*range(ranks.ndim - 2), -1)
+    return np.array([ranks.min(others), ranks.max(others)]).T
 
 
 def merge_windows(windows: Array) -> Array:

@@ -1,18 +1,22 @@
-"""Order a copy of the data: all of it, or only the windows around the quantiles."""
+"""Order a copy of the data: all of it, or only the parts that are read."""
 
+import threading
+from bisect import bisect_right
 from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
 
-from quantboot._ranks.support import rank_window
 from quantboot._select.base import Request, Selector
 from quantboot._select.dtypes import extremes, round_up, sortable_dtype, to_sortable
 from quantboot._threads import thread_map
 from quantboot._types import Array
 
+_MAX_RANGES = 6  # with more, a sort is faster than the partitions
+_MIN_TO_PARTITION = 2**12
 
-class SortSelector(Selector):
+
+class HostSortSelector(Selector):
     """Sorts a copy of each column, on `threads` threads."""
 
     def __init__(self, x: Array, request: Request, threads: int = 1) -> None:
@@ -21,7 +25,7 @@ class SortSelector(Selector):
             self._ordered.sort()
             return
         ends = [x.shape[-1] * part // threads for part in range(threads + 1)]
-        partition(self._ordered, ends[1:-1])
+        _partition(self._ordered, ends[1:-1])
         thread_map(np.ndarray.sort, [self._ordered[..., a:b] for a, b in pairwise(ends)])
 
     def _copy(self, x: Array, request: Request) -> None:
@@ -62,59 +66,53 @@ class SortSelector(Selector):
         return np.where(too_high, self.size, np.minimum(counts, self.size))
 
 
-class PartitionSelector(SortSelector):
-    """Orders only the windows around the quantiles, and sorts the rest if it is ever read."""
+class PartlySorted:
+    """1-D values that are put in order only where they are read. Threads may share them."""
 
-    def __init__(self, x: Array, request: Request) -> None:
-        self._copy(x, request)
-        fewest = self.size if isinstance(self.size, int) else int(self.size.min())
-        #: The ranks that are in order for each quantile, or None once all are.
-        self._windows: list[tuple[int, int]] | None
-        self._windows = windows = [rank_window(max(self.max_n, 1), q) for q in request.q]
-        if fewest < self.max_n:
-            for row, q in enumerate(request.q):
-                windows[row] = rank_window(max(fewest, 1), q)[0], windows[row][1]
-        sort_windows(self._ordered, windows)
+    def __init__(self, values: Array) -> None:
+        self._values, self.size = values, values.size
+        self._lock = threading.Lock()
+        #: Each value before one of these positions is at most each value from there on.
+        self._splits = [0, values.size]
+        self._sorted_from: set[int] = set()
 
-    def values_at(self, ranks: Array, span: int) -> Array:
-        if self._windows and not _are_inside(ranks, self._windows):
-            self._sort()
-        return _gather(self._ordered, ranks)
+    def sort_between(self, starts: Array, stops: Array) -> Array:
+        """The values, in which each range of positions holds what it would after a sort."""
+        with self._lock:
+            if len(starts) > _MAX_RANGES or self.size < _MIN_TO_PARTITION:
+                starts, stops = [0], [self.size]
+            for start, stop in zip(starts, stops, strict=True):
+                self._sort(max(int(start), 0), min(int(stop), self.size))
+        return self._values
 
-    def count_below(self, edges: Array) -> Array:
-        if self._windows:
-            self._sort()
-        return super().count_below(edges)
+    def sorted(self) -> Array:
+        return self.sort_between([0], [self.size])
 
-    def _sort(self) -> None:
-        self._ordered = np.sort(self._ordered)  # a copy, as another thread may be reading
-        self._windows = None
+    def unordered(self) -> Array:
+        with self._lock:
+            return self._values.copy()
 
-
-def sort_windows(x: Array, windows: Sequence[tuple[int, int]]) -> None:
-    """Put the values from the first to the last rank of each window in their places."""
-    if len(windows) == 1:  # the usual case, in the fewest steps
-        first, last = windows[0]
-        if first + last > x.shape[-1]:
-            x.partition(first - 1)
-            x[..., first - 1 :].partition(last - first)
-        else:
-            x.partition(last - 1)
-            x[..., :last].partition(first - 1)
-    else:
-        partition(x, [rank - 1 for window in windows for rank in window])
-    for first, last in windows:
-        x[..., first - 1 : last].sort()
+    def _sort(self, start: int, stop: int) -> None:
+        for position in (start, stop):
+            at = bisect_right(self._splits, position)
+            before = self._splits[at - 1]
+            if before < position and before not in self._sorted_from:
+                self._values[before : self._splits[at]].partition(position - before)
+                self._splits.insert(at, position)
+        for before, after in pairwise(self._splits):
+            if before < stop and after > start and before not in self._sorted_from:
+                self._values[before:after].sort()
+                self._sorted_from.add(before)
 
 
-def partition(x: Array, positions: Sequence[int]) -> None:
+def _partition(x: Array, positions: Sequence[int]) -> None:
     """Put each position's value in place. NumPy vectorises only a single-position partition."""
     if not positions:
         return
     split = min(positions, key=lambda position: abs(2 * position - x.shape[-1]))
     x.partition(split)
-    partition(x[..., :split], [p for p in positions if p < split])
-    partition(x[..., split + 1 :], [p - split - 1 for p in positions if p > split])
+    _partition(x[..., :split], [p for p in positions if p < split])
+    _partition(x[..., split + 1 :], [p - split - 1 for p in positions if p > split])
 
 
 def common_size(sizes: Array) -> tuple[Array | int, int]:
@@ -127,16 +125,6 @@ def _count(flags: Array) -> Array:
     # Summing bytes into a narrow total vectorises, which counting along an axis does not.
     total = np.uint16 if flags.shape[-1] < 2**16 else np.int64
     return flags.view(np.uint8).sum(axis=-1, dtype=total).astype(np.int64)
-
-
-def _are_inside(ranks: Array, windows: list[tuple[int, int]]) -> bool:
-    if ranks.shape[-2] != len(windows):
-        return False
-    for at, (first, last) in enumerate(windows):
-        row = ranks[..., at, :]
-        if row.size and (row.item(row.argmin()) < first or row.item(row.argmax()) > last):
-            return False
-    return True
 
 
 def _gather(ordered: Array, ranks: Array) -> Array:

@@ -1,0 +1,204 @@
+/* quantboot._select._kernel: loops over buffers, which _select/kernel.py wraps.
+ *
+ * Each function here checks the sizes of its buffers, and then runs a loop from scan.h or
+ * clusters.h without the GIL. Inputs may be unaligned. Outputs come from np.empty or np.zeros.
+ */
+#define PY_SSIZE_T_CLEAN
+#include <Python.h>
+
+#include "clusters.h"
+#include "scan.h"
+
+/* Rows that share cache lines take turns, with this many values each. */
+enum { TURN = 4 * TILE };
+
+static int has_avx2(void) {
+#ifdef AVX2
+    return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("bmi") &&
+           __builtin_cpu_supports("popcnt");
+#else
+    return 0;
+#endif
+}
+
+#ifdef AVX2
+#define ON_PATH(name, avx2) ((avx2) && has_avx2() ? name##_avx2 : name##_portable)
+#else
+#define ON_PATH(name, avx2) name##_portable
+#endif
+
+/* Converters for PyArg_ParseTuple, which calls them with NULL to clean up after an error. */
+static int to_rows(PyObject *object, void *view) {
+    if (object) return PyObject_GetBuffer(object, view, PyBUF_STRIDES) ? 0 : Py_CLEANUP_SUPPORTED;
+    PyBuffer_Release(view);
+    return 1;
+}
+
+static int to_grid(PyObject *object, void *address) {
+    Grid *grid = address;
+    if (!PyArg_ParseTuple(object, "dfii", &grid->origin, &grid->offset, &grid->shift, &grid->first)) return 0;
+    if (grid->shift >= 0 && grid->shift < 32 && grid->first >= 0) return 1;
+    PyErr_SetString(PyExc_ValueError, "The grid is out of range.");
+    return 0;
+}
+
+static size_t length(const Py_buffer *view, size_t item) { return (size_t)view->len / item; }
+
+static int are_rows(const Py_buffer *view, int dtype) {
+    return dtype >= 0 && dtype < N_DTYPES && view->ndim == 2 && view->shape[0] > 0 &&
+           (size_t)view->itemsize == itemsize((Dtype)dtype);
+}
+
+static PyObject *finish(int is_valid, Py_buffer *views, size_t n_views) {
+    for (size_t i = 0; i < n_views; i++) PyBuffer_Release(&views[i]);
+    if (is_valid) Py_RETURN_NONE;
+    PyErr_SetString(PyExc_ValueError, "The kernel's buffers do not fit each other.");
+    return NULL;
+}
+
+/* compare(dtype, avx2, rows, edges, keep, counts, out): all but `keep` have a row for each row. */
+static PyObject *py_compare(PyObject *Py_UNUSED(module), PyObject *args) {
+    Py_buffer v[5], *rows = v, *edges = v + 1, *keep = v + 2, *counts = v + 3, *out = v + 4;
+    int dtype, avx2;
+    if (!PyArg_ParseTuple(args, "ipO&y*y*w*w*", &dtype, &avx2, to_rows, rows, edges, keep, counts, out)) return NULL;
+    if (!are_rows(rows, dtype)) return finish(0, v, 5);
+    size_t n_rows = (size_t)rows->shape[0], n = (size_t)rows->shape[1], item = (size_t)rows->itemsize;
+    size_t n_bins = length(keep, 1), capacity = length(out, item) / n_rows;
+    if (length(edges, item) != n_rows * n_bins || length(counts, 8) != n_rows * n_bins) return finish(0, v, 5);
+
+    Py_BEGIN_ALLOW_THREADS
+    size_t turn = n_rows > 1 && rows->strides[1] != rows->itemsize ? TURN : n;
+    for (size_t start = 0; start < n; start += turn) {
+        for (size_t row = 0; row < n_rows; row++) {
+            Scan s = {
+                .values = (const char *)rows->buf + (ptrdiff_t)row * rows->strides[0],
+                .stride = rows->strides[1],
+                .start = start,
+                .stop = n - start < turn ? n : start + turn,
+                .edges = (const char *)edges->buf + row * n_bins * item,
+                .n_bins = n_bins,
+                .keep = keep->buf,
+                .counts = (int64_t *)counts->buf + row * n_bins,
+                .out = (char *)out->buf + row * capacity * item,
+                .capacity = capacity,
+            };
+            for (size_t bin = 0; bin < n_bins; bin++) s.n_kept += s.keep[bin] ? (size_t)s.counts[bin] : 0;
+            ON_PATH(scan, avx2)((Dtype)dtype, &s);
+        }
+    }
+    Py_END_ALLOW_THREADS
+    return finish(1, v, 5);
+}
+
+/* look_up(dtype, avx2, row, edges, keep, counts, out, grid): `counts` has twice the bins. */
+static PyObject *py_look_up(PyObject *Py_UNUSED(module), PyObject *args) {
+    Py_buffer v[5], *row = v, *edges = v + 1, *keep = v + 2, *counts = v + 3, *out = v + 4;
+    int dtype, avx2;
+    Grid grid;
+    if (!PyArg_ParseTuple(args, "ipO&y*y*w*w*O&", &dtype, &avx2, to_rows, row, edges, keep, counts, out, to_grid, &grid)) return NULL;
+    size_t n_bins = length(keep, 1), item = (size_t)row->itemsize;
+    if (!are_rows(row, dtype) || !n_bins || n_bins > MAX_BINS_TO_LOOK_UP ||
+        length(edges, item) != n_bins || length(counts, 8) != 2 * n_bins) return finish(0, v, 5);
+    uint16_t *table = PyMem_Malloc(N_CELLS * sizeof *table);
+    if (!table) {
+        Py_XDECREF(finish(1, v, 5));
+        return PyErr_NoMemory();
+    }
+
+    Py_BEGIN_ALLOW_THREADS
+    Scan s = {
+        .values = row->buf,
+        .stride = row->strides[1],
+        .stop = (size_t)row->shape[1],
+        .edges = edges->buf,
+        .n_bins = n_bins,
+        .keep = keep->buf,
+        .counts = counts->buf,
+        .out = out->buf,
+        .capacity = length(out, item),
+        .grid = grid,
+    };
+    fill_table((Dtype)dtype, &s, table);
+    ON_PATH(scan, avx2)((Dtype)dtype, &s);
+    Py_END_ALLOW_THREADS
+    PyMem_Free(table);
+    return finish(1, v, 5);
+}
+
+/* histogram(dtype, avx2, row, counts, grid) */
+static PyObject *py_histogram(PyObject *Py_UNUSED(module), PyObject *args) {
+    Py_buffer v[2], *row = v, *counts = v + 1;
+    int dtype, avx2;
+    Grid grid;
+    if (!PyArg_ParseTuple(args, "ipO&w*O&", &dtype, &avx2, to_rows, row, counts, to_grid, &grid)) return NULL;
+    if (!are_rows(row, dtype) || length(counts, 8) != N_CELLS) return finish(0, v, 2);
+
+    Py_BEGIN_ALLOW_THREADS
+    Scan s = {
+        .values = row->buf,
+        .stride = row->strides[1],
+        .stop = (size_t)row->shape[1],
+        .counts = counts->buf,
+        .grid = grid,
+    };
+    ON_PATH(histogram, avx2)((Dtype)dtype, &s);
+    Py_END_ALLOW_THREADS
+    return finish(1, v, 2);
+}
+
+/* cluster_totals(dtype, values, codes, limits, totals) */
+static PyObject *py_cluster_totals(PyObject *Py_UNUSED(module), PyObject *args) {
+    Py_buffer v[4], *values = v, *codes = v + 1, *limits = v + 2, *totals = v + 3;
+    int dtype;
+    if (!PyArg_ParseTuple(args, "iy*y*y*w*", &dtype, values, codes, limits, totals)) return NULL;
+    if (dtype < 0 || dtype >= N_DTYPES) return finish(0, v, 4);
+    size_t item = itemsize((Dtype)dtype), n_pairs = length(limits, 2 * item);
+    Totals s = {
+        .values = values->buf,
+        .codes = codes->buf,
+        .limits = limits->buf,
+        .n_values = length(values, item),
+        .n_pairs = n_pairs,
+        .n_clusters = length(totals, 4 * (1 + 2 * n_pairs)),
+        .totals = totals->buf,
+    };
+    if (length(codes, 8) != s.n_values) return finish(0, v, 4);
+
+    Py_BEGIN_ALLOW_THREADS
+    cluster_totals((Dtype)dtype, &s);
+    Py_END_ALLOW_THREADS
+    return finish(!s.failed, v, 4);
+}
+
+/* number_ids(ids, codes, table, n_distinct) -> how many ids were done, and the new n_distinct */
+static PyObject *py_number_ids(PyObject *Py_UNUSED(module), PyObject *args) {
+    Py_buffer v[3], *ids = v, *codes = v + 1, *table = v + 2;
+    Py_ssize_t given;
+    if (!PyArg_ParseTuple(args, "y*w*w*n", ids, codes, table, &given)) return NULL;
+    size_t size = length(table, sizeof(Entry)), n = length(ids, 8), n_distinct = (size_t)given, done;
+    if (length(codes, 8) != n || size & (size - 1)) return finish(0, v, 3);
+
+    Py_BEGIN_ALLOW_THREADS
+    done = number_ids(ids->buf, n, codes->buf, table->buf, size, &n_distinct);
+    Py_END_ALLOW_THREADS
+    Py_XDECREF(finish(1, v, 3));
+    return Py_BuildValue("nn", (Py_ssize_t)done, (Py_ssize_t)n_distinct);
+}
+
+static PyObject *py_has_avx2(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(args)) {
+    return PyBool_FromLong(has_avx2());
+}
+
+static PyMethodDef methods[] = {
+    {"compare", py_compare, METH_VARARGS, NULL},
+    {"look_up", py_look_up, METH_VARARGS, NULL},
+    {"histogram", py_histogram, METH_VARARGS, NULL},
+    {"cluster_totals", py_cluster_totals, METH_VARARGS, NULL},
+    {"number_ids", py_number_ids, METH_VARARGS, NULL},
+    {"has_avx2", py_has_avx2, METH_NOARGS, NULL},
+    {NULL, NULL, 0, NULL},
+};
+
+static PyModuleDef module = {.m_base = PyModuleDef_HEAD_INIT, .m_name = "_kernel", .m_methods = methods};
+
+PyMODINIT_FUNC PyInit__kernel(void) { return PyModuleDef_Init(&module); }

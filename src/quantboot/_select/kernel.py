@@ -1,0 +1,102 @@
+"""The loops over every value: in the compiled kernel of src/kernel, or else in NumPy.
+
+Values and edges share a sortable dtype. All paths give the same results.
+"""
+
+import os
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from quantboot._select.grid import N_CELLS, Grid, grid_over
+from quantboot._types import Array
+
+try:
+    compiled: Any = import_module("quantboot._select._kernel")
+except ImportError:
+    compiled = None
+
+#: The paths that this installation and processor can take, the fastest first.
+PATHS = ["numpy"] if compiled is None else ["avx2"] * compiled.has_avx2() + ["portable", "numpy"]
+#: The kernel's number for each sortable dtype.
+DTYPES = {np.dtype(name): at for at, name in enumerate(["f8", "i8", "u8", "f4", "i4", "u4"])}
+
+# With more edges, a look-up table is faster than comparing with each. NumPy sorts instead.
+_MAX_EDGES_TO_COMPARE = {"avx2": 15, "portable": 6, "numpy": 32}
+_MIN_TO_LOOK_UP = 2**15  # values, from which the table repays its making
+_MAX_EDGES_TO_LOOK_UP = 2**15
+
+
+def kernel_path() -> str:
+    """The path in use: the fastest, unless QUANTBOOT_KERNEL names another."""
+    path = os.environ.get("QUANTBOOT_KERNEL") or PATHS[0]
+    if path not in PATHS:
+        raise ValueError(
+            f"QUANTBOOT_KERNEL is {path!r}, but this installation can use only {', '.join(PATHS)}. "
+            "The others need a C compiler when quantboot is installed, and avx2 such a processor."
+        )
+    return path
+
+
+def count_and_keep(rows: Array, edges: Array, keep: Array, share: float) -> tuple[Array, Array]:
+    """For each row, how many values lie in each bin, and the values of the bins to `keep`.
+
+    `rows` has shape ``(R, N)`` and any strides. `edges` and the counts have shape ``(R, E)``. Bin i
+    holds the values from edge i up to, but not including, the next. Edges never fall, and start at
+    the least value of the dtype, so only NaN has no bin. Each row of the second result starts with
+    the kept values, in no order, and the shorter go on with junk. `share` guesses what part
+    of a row is kept.
+    """
+    path, n = kernel_path(), rows.shape[1]
+    has_many_edges = keep.size > _MAX_EDGES_TO_COMPARE[path]
+    if path == "numpy" or keep.size > _MAX_EDGES_TO_LOOK_UP:
+        split = _by_sorting if has_many_edges else _by_comparing
+        found = [split(row, own, keep) for row, own in zip(rows, edges, strict=True)]
+        out = np.empty((len(rows), max(kept.size for _, kept in found)), rows.dtype)
+        for row, (_, kept) in zip(out, found, strict=True):
+            row[: kept.size] = kept
+        return np.array([counts for counts, _ in found]), out
+
+    look_up = has_many_edges and len(rows) == 1 and n * keep.size >= 16 * _MIN_TO_LOOK_UP
+    arguments = DTYPES[rows.dtype], path == "avx2", rows, edges, keep
+    capacity = min(n, int(1.5 * share * n) + 64)
+    while True:  # the kernel drops what does not fit, and then a second try has room
+        out = np.empty((len(rows), capacity), rows.dtype)
+        if look_up:
+            counts = np.zeros((1, 2 * keep.size), np.int64)
+            compiled.look_up(*arguments, counts, out, grid_over(edges[0, 1:]))
+            counts = counts[:, : keep.size]
+        else:
+            counts = np.zeros(edges.shape, np.int64)
+            compiled.compare(*arguments, counts, out)
+        if (needed := max((counts @ keep).tolist())) <= capacity:
+            return counts, out[:, :needed] if len(rows) == 1 else out
+        capacity = needed
+
+
+def histogram(values: Array, grid: Grid) -> Array:
+    """How many of some 1-D values lie in each cell."""
+    if (path := kernel_path()) == "numpy":
+        return np.bincount(grid.cells(values), minlength=N_CELLS)
+    counts = np.zeros(N_CELLS, np.int64)
+    compiled.histogram(DTYPES[values.dtype], path == "avx2", values[None], counts, grid)
+    return counts
+
+
+def _by_comparing(row: Array, edges: Array, keep: Array) -> tuple[Array, Array]:
+    row = np.ascontiguousarray(row)
+    counts, wanted = np.zeros(edges.size, np.int64), np.zeros(row.size, bool)
+    for at, edge in enumerate(edges):
+        reached = row >= edge
+        counts[at] = np.count_nonzero(reached)
+        if keep[at] != (at > 0 and keep[at - 1]):  # keeping starts or stops at this edge
+            wanted ^= reached
+    counts[:-1] -= counts[1:]
+    return counts, row.compress(wanted)
+
+
+def _by_sorting(row: Array, edges: Array, keep: Array) -> tuple[Array, Array]:
+    ordered = np.sort(row[row == row])
+    counts = np.diff(ordered.searchsorted(edges), append=ordered.size)
+    return counts, ordered[keep.repeat(counts)]
