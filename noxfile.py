@@ -89,6 +89,19 @@ def spark(session):
 
 
 @nox.session
+def sanitize(session):
+    """The kernel's tests under AddressSanitizer and UBSan, which need GCC on Linux."""
+    flags = "-fsanitize=address,undefined -fno-sanitize-recover=all -fno-wrapv -g"
+    build = {"CC": "gcc", "CFLAGS": flags, "LDFLAGS": flags, "QUANTBOOT_KERNEL": "portable"}
+    session.install(".", "dask[array]", "hypothesis", "pytest", env=build)
+    runtime = session.run("gcc", "-print-file-name=libasan.so", external=True, silent=True).strip()
+    # Python frees little at exit, and its own allocator would hide an overrun.
+    checks = {"LD_PRELOAD": runtime, "ASAN_OPTIONS": "detect_leaks=0", "PYTHONMALLOC": "malloc"}
+    tests = "tests/test_kernel.py", "tests/test_select.py"
+    session.run("pytest", "--capture=sys", *tests, *session.posargs, env=checks)
+
+
+@nox.session
 def benchmarks(session):
     """Time and memory beside each peer. `-- targets peers` runs only some."""
     cuda = cuda_version()
@@ -133,21 +146,27 @@ def package(session):
     session.run(
         "python", "-m", "build", "--outdir", folder, silent=True
     )  # the wheel from the sdist
-    (wheel,) = folder.glob("*.whl")
-    main_job = "print(qb.quantile_diff_ci(range(999), range(9, 999), 0.9))"
+    (wheel,), (sdist,) = folder.glob("*-abi3-*.whl"), folder.glob("*.tar.gz")
+    main_job = "print(qb.quantile_diff_ci(range(99_999), range(9, 99_999), 0.9))"
 
-    def use(script, *requirements):
+    def has_kernel(expected):
+        return f"; from quantboot._select import kernel; assert bool(kernel.compiled) is {expected}"
+
+    def use(script, *requirements, env=None):
         session.run("python", "-m", "venv", "--clear", folder / "venv")
         python = (
             shutil.which("python", path=folder / "venv" / "bin") or folder / "venv/Scripts/python"
         )
-        session.run(python, "-m", "pip", "install", *requirements, external=True, silent=True)
+        session.run(
+            python, "-m", "pip", "install", *requirements, env=env, external=True, silent=True
+        )
         session.run(python, "-c", f"import quantboot as qb; {script}", external=True)
         return python
 
     with session.chdir(folder):
-        use(main_job, f"git+{ROOT.as_uri()}")
-        python = use(main_job, wheel, "mypy")
+        use(main_job + has_kernel(True), f"git+{ROOT.as_uri()}")
+        use(main_job + has_kernel(False), "--no-cache-dir", sdist, env={"CC": "no-such-compiler"})
+        python = use(main_job + has_kernel(True), wheel, "mypy")
         script = shutil.copy(ROOT / "tests" / "typed_user.py", folder)
         session.run(python, "-m", "mypy", "--strict", "--config-file=", script, external=True)
         for extra, (script, others) in FIRST_USES.items():

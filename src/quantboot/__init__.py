@@ -2,6 +2,7 @@
 
 from quantboot import reference
 from quantboot._api.compare import compare
+from quantboot._api.config import show_config
 from quantboot._api.difference import quantile_diff_ci
 from quantboot._api.distribution import rank_distribution
 from quantboot._api.one_sample import bootstrap_quantiles, quantile_ci
@@ -23,4 +24,5 @@ __all__ = [
     "quantile_diff_ci",
     "rank_distribution",
     "reference",
+    "show_config",
 ]

@@ -65,7 +65,7 @@ class BracketSelector(Selector):
             self.size, self.max_n = common_size(sizes)
 
     @cached_property
-    def _sorted(self) -> Selector:
+    def _sorted(self) -> HostSortSelector:
         return HostSortSelector(self._x, self._request)
 
     def values_at(self, ranks: Array, span: int) -> Array:

@@ -162,7 +162,8 @@ def _run_pass(
     columns: list[Column], plans: dict[int, Plan], earlier: list[Bins] | None
 ) -> dict[int, Bins]:
     """Scan the columns that have a plan. Those of Dask arrays are computed together."""
-    found, chunked = {}, {}
+    found: dict[int, Bins] = {}
+    chunked: dict[int, tuple[ChunkedArray, tuple[int, ...], Plan]] = {}
     for _, group in groupby(plans, lambda at: id(columns[at].array)):
         ats = list(group)
         x = columns[ats[0]].array

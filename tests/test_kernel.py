@@ -1,0 +1,142 @@
+"""Each path of the kernel gives what a sort does, and stays inside its buffers.
+
+`nox -s sanitize` runs this under AddressSanitizer and UBSan.
+"""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from hypothesis.extra import numpy as hnp
+
+import quantboot as qb
+from quantboot._select import kernel
+from quantboot._select.dtypes import extremes, next_above, next_below
+from quantboot._select.grid import N_CELLS, grid_over
+
+needs_compiled = pytest.mark.skipif(kernel.compiled is None, reason="the kernel is not compiled")
+
+
+@pytest.fixture(params=["avx2", "portable", "numpy"])
+def path(request, monkeypatch):
+    if request.param not in kernel.PATHS:
+        pytest.skip(f"the {request.param} kernel is not available")
+    monkeypatch.setenv("QUANTBOOT_KERNEL", request.param)
+    with np.errstate(all="ignore"):
+        yield request.param
+
+
+@st.composite
+def awkward_values(draw):
+    """Extremes, both zeros and both NaNs, and values that differ in the last bit."""
+    dtype = draw(st.sampled_from(list(kernel.DTYPES)))
+    special = [0.0, -0.0, np.nan, -np.nan] if dtype.kind == "f" else [0, np.iinfo(dtype).max // 2]
+    parts = [draw(hnp.arrays(dtype, st.integers(1, 12)))]
+    parts += [np.arange(draw(st.sampled_from([0, 99])), dtype=dtype)]
+    parts += [np.array(special, dtype), extremes(dtype)] * draw(st.booleans())
+    values = np.concatenate(parts)
+    return np.concatenate([values, next_above(values), next_below(values)])
+
+
+def laid_out(x, layout):
+    """The same values, read-only, in a buffer that ends where they do."""
+    if layout == "unaligned":
+        x = np.frombuffer(b"." + x.tobytes(), x.dtype, offset=1).reshape(x.shape)
+    elif layout == "interleaved":
+        x = np.asfortranarray(x)
+    elif layout == "reversed":
+        x = x[::-1, ::-1].copy()[::-1, ::-1]
+    x.flags.writeable = False
+    return x
+
+
+LAYOUTS = st.sampled_from(["plain", "unaligned", "interleaved", "reversed"])
+LENGTHS = st.sampled_from([0, 1, 3, 4, 7, 8, 9, 31, 32, 33, 63, 64, 65, 127, 128, 129, 257, 1000])
+
+
+@settings(max_examples=400)
+@given(
+    values=awkward_values(),
+    shape=st.tuples(st.sampled_from([1, 1, 3]), LENGTHS),
+    n_edges=st.sampled_from([0, 1, 2, 5, 20, 60]),
+    layout=LAYOUTS,
+    share=st.sampled_from([0.0, 0.2, 1.0]),
+    seed=st.integers(0, 99),
+)
+def test_counting_and_keeping_equals_sorting(path, values, shape, n_edges, layout, share, seed):
+    rng = np.random.default_rng(seed)
+    rows = laid_out(rng.choice(values, shape), layout)
+    least = extremes(values.dtype)[:1]
+    edges = rng.choice(np.append(values[values == values], least), (len(rows), n_edges + 1))
+    edges[:, 0] = least
+    edges.sort()
+    keep = rng.random(n_edges + 1) < 0.5
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(kernel, "_MIN_TO_LOOK_UP", 0)
+        counts, kept = kernel.count_and_keep(rows, edges, keep, share)
+    for at, row in enumerate(rows):
+        present = row[row == row]
+        bins = edges[at].searchsorted(present, "right") - 1
+        np.testing.assert_array_equal(counts[at], np.bincount(bins, minlength=keep.size))
+        wanted = present[keep[bins]]
+        np.testing.assert_array_equal(
+            np.sort(kept[at, : wanted.size]), np.sort(wanted), strict=True
+        )
+
+
+@settings(max_examples=200)
+@given(values=awkward_values(), n=LENGTHS, layout=LAYOUTS, seed=st.integers(0, 99))
+def test_the_histogram_counts_cells_that_rise(path, values, n, layout, seed):
+    rng = np.random.default_rng(seed)
+    grid = grid_over(np.sort(rng.choice(values, 4)))
+    (x,) = laid_out(rng.choice(values, (1, n)), layout)
+    cells = grid.cells(np.sort(x))
+    assert np.all(np.diff(cells) >= 0)
+    np.testing.assert_array_equal(kernel.histogram(x, grid), np.bincount(cells, minlength=N_CELLS))
+
+
+@needs_compiled
+@pytest.mark.parametrize("capacity", [0, 1, 63, 64, 100])
+@pytest.mark.parametrize("avx2", [False, True])
+def test_a_full_buffer_is_not_overrun(capacity, avx2):
+    rows, edges, keep = np.arange(300.0)[None], np.array([-np.inf, 9.0]), np.array([True, True])
+    for function, extra in (
+        (kernel.compiled.compare, ()),
+        (kernel.compiled.look_up, [grid_over(edges)]),
+    ):
+        out, counts = np.full(200, -1.0), np.zeros(4 if extra else 2, np.int64)
+        function(0, avx2, rows, edges, keep, counts, out[:capacity], *extra)
+        assert counts[:2].tolist() == [9, 291]
+        assert out.tolist() == [*range(capacity), *[-1] * (200 - capacity)]
+
+
+@needs_compiled
+def test_buffers_that_do_not_fit_are_refused():
+    x, keep, counts = np.zeros((1, 9)), np.ones(2, bool), np.zeros(2, np.int64)
+    codes, totals = np.arange(9), np.zeros(8, np.uint32)
+    for function, *arguments in [
+        ("compare", 0, True, x, np.zeros(1), keep, counts, np.zeros(9)),
+        ("compare", 0, True, x, np.zeros(2), keep, counts[:1], np.zeros(9)),
+        ("compare", 3, True, x, np.zeros(1), keep, counts, np.zeros(9)),
+        ("compare", 6, True, x, np.zeros(2), keep, counts, np.zeros(9)),
+        ("look_up", 0, True, x, np.zeros(2), keep, counts, np.zeros(9), grid_over(x[0])),
+        ("histogram", 0, True, x, counts, grid_over(x[0])),
+        ("cluster_totals", 0, x, codes, np.zeros(0), totals),
+        ("cluster_totals", 0, x, -codes, np.zeros(0), totals),
+        ("number_ids", codes, counts, np.zeros((4, 2), np.uint64), 0),
+    ]:
+        with pytest.raises(ValueError, match="do not fit"):
+            getattr(kernel.compiled, function)(*arguments)
+
+
+def test_show_config_names_the_path(path, capsys):
+    qb.show_config()
+    printed = capsys.readouterr().out
+    assert f"kernel: {path} " in printed
+    assert f"numpy: {np.__version__}" in printed
+
+
+def test_a_path_that_is_not_there_is_an_error(monkeypatch):
+    monkeypatch.setenv("QUANTBOOT_KERNEL", "avx512")
+    with pytest.raises(ValueError, match=r"QUANTBOOT_KERNEL is 'avx512'.*only .*numpy"):
+        qb.quantile_ci(np.arange(10**5))
