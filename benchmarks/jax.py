@@ -8,7 +8,7 @@ import numpy as np
 
 import quantboot as qb
 from benchmarks.measure import duration, header, memory, power, race, row, seconds
-from quantboot._backends import jax_select
+from quantboot._backends import jax_keys
 
 PLAIN = {"p90": {"q": 0.9}}
 VARIED = PLAIN | {
@@ -35,7 +35,7 @@ def measure(shape, dtype, variants):
     arms = [jnp.asarray(rng.lognormal(12, 1, shape).astype(dtype)) for _ in range(2)]
     sorts = [
         jax.jit(lambda *arms, sort=sort: [sort(arm) for arm in arms]).lower(*arms).compile()
-        for sort in (jnp.sort, jax_select.sort)
+        for sort in (jnp.sort, jax_keys.sort)
     ]
     calls, compiling, scratch = [], [], []
     for options in variants.values():

@@ -17,7 +17,7 @@ from distributed import Client, LocalCluster
 
 import quantboot as qb
 from benchmarks.measure import duration, header, memory, peak_bytes, power, race, row, seconds
-from quantboot._samples.streamed import dask as dask_source
+from quantboot._select import search
 
 Q = 0.9
 CHUNK = 5 * 10**6
@@ -80,15 +80,14 @@ def resident_memory(pids):
 @contextmanager
 def bytes_received():
     """Fills a list with how much of the data each pass brings to the client."""
-    passes, run = [], dask_source._Chunks.run
+    passes, scan_chunks = [], search.scan_chunks
 
-    def recording(requests):
-        found = run(requests)
-        kept = [r for tallies in found for tally in tallies.values() for r in tally.kept.values()]
-        passes.append(sum(piece.nbytes for reservoir in kept for piece in reservoir.pieces))
-        return found
+    def recording(columns):
+        tallies = scan_chunks(columns)
+        passes.append(sum(part.nbytes for tally in tallies for part in tally.kept))
+        return tallies
 
-    with mock.patch.object(dask_source._Chunks, "run", staticmethod(recording)):
+    with mock.patch.object(search, "scan_chunks", recording):
         yield passes
 
 

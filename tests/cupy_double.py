@@ -20,14 +20,14 @@ import scipy.special
 UFUNCS = """abs ceil copysign exp floor isfinite isinf isnan log log1p maximum minimum sign sqrt
 arccos arccosh arcsin arcsinh arctan arctan2 arctanh invert left_shift power right_shift"""
 #: These take a device array first, and fail on a scalar.
-ROUTINES = """all any argsort broadcast_to concatenate count_nonzero cumsum
+ROUTINES = """all any argsort broadcast_to concatenate count_nonzero cumprod cumsum
 flip full_like max min moveaxis ones_like reshape roll round searchsorted
 stack sum take_along_axis where zeros_like"""
 CREATORS = "arange full ones zeros"
 #: CuPy takes these from NumPy.
 SHARED = """bool_ complex64 complex128 complexfloating dtype finfo float16 float32 float64 floating
 iinfo inf int8 int16 int32 int64 integer intp isdtype issubdtype nan uint8 uint16 uint32 uint64"""
-BINARY = "add sub mul truediv floordiv mod pow and or xor lshift rshift"
+BINARY = "add sub mul matmul truediv floordiv mod pow and or xor lshift rshift"
 
 #: The real package and its `ndtr`, which import without a driver, or None.
 real = real_ndtr = None

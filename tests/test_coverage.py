@@ -56,6 +56,7 @@ def test_difference(method, relative):
     assert np.abs(np.mean(hits, axis=(0, 2)) - LEVEL).max() < slack(REPLICATIONS)
 
 
+@pytest.mark.usefixtures("quiet")  # 20 values are a thin tail for `multinomial`
 @pytest.mark.parametrize("method", METHODS)
 def test_difference_misses_both_sides_alike(method):
     """On symmetric data, missing low at q is as likely as missing high at 1 - q.

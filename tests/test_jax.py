@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import quantboot as qb
-from quantboot._backends import jax_select
+from quantboot._select import jax as jax_select
 
 KEY = jax.random.key(0)
 diff = partial(qb.quantile_diff_ci, n_resamples=500)
@@ -250,7 +250,7 @@ def test_strict_promotion_settings_do_not_reach_the_library():
 def test_export_for_cuda_has_no_callback_and_keeps_the_sort(options):
     n = 5 * 10**9 if jax.config.jax_enable_x64 else 2 * 10**9
     x = jax.ShapeDtypeStruct((n,), "float32")
-    assert jax_select.pays(x, np.ones((2, 500)), 10**6)
+    assert jax_select.should_select(x, np.ones((2, 500)), 10**6)
     call = jax.jit(partial(diff, q=[0.5, 0.99], **options))
     program = jax.export.export(call, platforms=["cuda"])(x, x, rng=KEY).mlir_module()
     assert "stablehlo.sort" in program
@@ -265,3 +265,22 @@ def test_more_values_than_an_index_can_count_are_refused():
         pytest.skip("needs 32-bit indexes")
     with pytest.raises(ValueError, match="too many for jax to index"):
         jax.eval_shape(qb.quantile_ci, jax.ShapeDtypeStruct((2**31,), "float32"))
+
+
+def test_a_vmapped_result_prints_the_right_quantiles_or_none():
+    def labels(result):
+        return [line.split()[:2] for line in repr(result).splitlines()[1:]]
+
+    call = partial(qb.quantile_ci, q=[0.25, 0.75], axis=-1)
+    by_row = [[q, row] for row in "012" for q in ("0.25", "0.75")]
+    assert labels(jax.vmap(call)(normal(3, 50))) == [["q", "column"], *by_row]
+    assert labels(call(normal(2, 50)))[1:3] == [["0.25", "0"], ["0.25", "1"]]
+    for ambiguous in (result := jax.vmap(call)(normal(2, 50)), jax.device_get(result)):
+        assert [row[0] for row in labels(ambiguous)] == ["column", "0,0", "0,1", "1,0", "1,1"]
+
+
+def test_counts_that_outgrow_their_table_behind_its_back_are_not_read():
+    sample = qb.Counts(jnp.arange(100), jnp.ones(100, int))
+    result = jax.jit(qb.quantile_ci)(jax.tree.map(lambda leaf: leaf * 1000, sample))
+    assert np.isnan(result.estimate)
+    assert not result.reliable

@@ -10,7 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays, from_dtype
 
-from quantboot._backends import jax_select
+from quantboot._backends import jax_keys
+from quantboot._select import jax as jax_select
 
 select = jax.jit(jax_select.select, static_argnames="span")
 DTYPES = ["float32", "int8", "uint8", "int16", "int32", "uint32"]
@@ -59,7 +60,7 @@ def test_select_and_sort_equal_numpy(dtype, data):
     x = np.where(is_noise & ~np.isnan(noise), noise, tied)
     ranks = windows([1, n - span + 1, *rng.integers(1, n - span + 2, 30)], span)
     assert_same_bits(select(x, ranks, span), sorted_at(x, ranks))
-    assert_same_bits(jax.jit(jax_select.sort)(x), sorted_at(x, windows([1], n))[0])
+    assert_same_bits(jax.jit(jax_keys.sort)(x), sorted_at(x, windows([1], n))[0])
 
 
 def misleading(rng, n):
@@ -129,4 +130,4 @@ def test_selection_makes_no_copy_of_the_data():
 )
 def test_the_sort_is_kept_where_it_wins(shape, quantiles, pays):
     x, span = jax.ShapeDtypeStruct(shape, "float32"), int(8.5 * math.sqrt(shape[-1])) + 64
-    assert jax_select.pays(x, np.ones((quantiles, 100), int), span) is pays
+    assert jax_select.should_select(x, np.ones((quantiles, 100), int), span) is pays

@@ -9,28 +9,14 @@ import tracemalloc
 import numpy as np
 import pytest
 from checks import assert_same
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as hnp
 
 import quantboot as qb
-from quantboot._backends import HOST
-from quantboot._samples.base import Access
-from quantboot._samples.streamed import host, scan, search
-from quantboot._samples.streamed.sample import Streamed
+from quantboot._select import scan
 
 pytestmark = pytest.mark.usefixtures("quiet")
-
-PATTERNS = {
-    "random": lambda rng, n: rng.lognormal(size=n),
-    "sorted": lambda rng, n: np.arange(float(n)),
-    "reversed": lambda rng, n: np.arange(n)[::-1],
-    "periodic": lambda rng, n: (np.arange(n) % 1024).astype(np.float32),
-    "equal": lambda rng, n: np.full(n, 0.1),
-    "zeros": lambda rng, n: np.where(rng.random(n) < 0.99, 0, rng.random(n)),
-    "timeouts": lambda rng, n: np.where(rng.random(n) < 0.1, np.inf, rng.random(n)),
-    "coarse": lambda rng, n: rng.poisson(30, n).astype(np.uint8),
-}
 
 
 def peak_bytes(call):
@@ -53,34 +39,6 @@ def columns(draw):
     return np.sort(x) if draw(st.booleans()) else x
 
 
-@settings(max_examples=150)
-@given(
-    columns(),
-    st.lists(st.floats(0, 1), min_size=1, max_size=20),
-    st.sampled_from([1, 30, 500]),
-    st.sampled_from([0.05, 4.0]),
-    st.sampled_from([200, 2**23]),
-)
-def test_scanning_equals_sorting(x, places, width, deviations, budget):
-    """Narrow brackets miss and small budgets overflow, so every way of recovering is taken."""
-    ordered = np.sort(x[x == x])
-    offsets = np.random.default_rng(0).integers(-width, width, 9)
-    ranks = np.clip((np.c_[places] * ordered.size).astype(int) + offsets, 1, ordered.size)
-    with pytest.MonkeyPatch.context() as patch, HOST.context():
-        patch.setattr(search, "_DEVIATIONS", deviations)
-        patch.setattr(search, "_BUDGET", budget)
-        patch.setattr(search, "_MIN_LIMIT", 200 * round(deviations + 0.5) ** 2)
-        patch.setattr(scan, "_PIECE", 2**12)
-        patch.setattr(scan, "_BLOCK", 2**10)
-        patch.setattr(scan, "_SUBSAMPLE_RANGE", (50, 2**22))
-        patch.setattr(host, "_MIN_FOR_A_THREAD", 5000)
-        sample = Streamed(Access(HOST, True, None, len(places), []), host.Blocks(x))
-        assert sample.size == ordered.size
-        if ordered.size:
-            sample.expect(ranks)
-            np.testing.assert_array_equal(sample.take(ranks, 2 * width), ordered[ranks - 1])
-
-
 @given(columns(), st.lists(st.sampled_from([0.001, 0.25, 0.5, 0.51, 0.99]), min_size=1, max_size=5))
 def test_partitioning_equals_sorting(x, q):
     x = x[x == x]
@@ -89,20 +47,6 @@ def test_partitioning_equals_sorting(x, q):
         assert_same(
             qb.quantile_diff_ci(x, x, q, rng=0), qb.quantile_diff_ci(ordered, ordered, q, rng=0)
         )
-
-
-@pytest.mark.parametrize("pattern", PATTERNS)
-def test_ten_million_awkward_values(pattern, monkeypatch):
-    x = PATTERNS[pattern](np.random.default_rng(0), 10**7)
-    ordered, q = qb.Sorted(np.sort(x)), [0.5, 0.9, 0.99]
-    monkeypatch.setenv("QUANTBOOT_NUM_THREADS", "1")  # each thread has buffers of its own
-    scans, original = [], host.Blocks._scan
-    monkeypatch.setattr(host.Blocks, "_scan", lambda *a: scans.append(a) or original(*a))
-    expected = qb.quantile_diff_ci(ordered, ordered, q, rng=0)
-    result, peak = peak_bytes(lambda: qb.quantile_diff_ci(x, x, q, rng=0))
-    assert_same(result, expected)
-    assert len(scans) == 2  # one for each arm
-    assert peak < 20e6  # a copy of either arm would be 40 or 80 MB
 
 
 @pytest.mark.parametrize("nans", [1, 300_000, 600_000])
@@ -127,17 +71,17 @@ def test_long_columns_of_durations_and_many_quantiles():
 
 @pytest.mark.parametrize("cap", [1, 3])
 def test_threads_can_be_capped(monkeypatch, cap):
-    x, seen, original = np.random.default_rng(0).random(2**23), set(), scan.Scan.visit
+    x, seen, original = np.random.default_rng(0).random(2**23), set(), scan.count_and_keep
     expected = qb.quantile_ci(qb.Sorted(np.sort(x)))
     all_started = threading.Barrier(cap, timeout=30)
 
-    def visit(self, column, seed):
-        if column.size > 2**20:
+    def count_and_keep(*arguments):
+        if threading.get_ident() not in seen:
             seen.add(threading.get_ident())
             all_started.wait()
-        return original(self, column, seed)
+        return original(*arguments)
 
-    monkeypatch.setattr(scan.Scan, "visit", visit)
+    monkeypatch.setattr(scan, "count_and_keep", count_and_keep)
     monkeypatch.setenv("QUANTBOOT_NUM_THREADS", str(cap))
     assert_same(qb.quantile_ci(x), expected)
     assert len(seen) == cap

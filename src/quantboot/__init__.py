@@ -7,7 +7,7 @@ from quantboot._api.difference import quantile_diff_ci
 from quantboot._api.distribution import rank_distribution
 from quantboot._api.one_sample import bootstrap_quantiles, quantile_ci
 from quantboot._api.plot import plot
-from quantboot._intervals.doubts import UnreliableIntervalWarning
+from quantboot._intervals.results import UnreliableIntervalWarning
 from quantboot._samples.clusters import Clustered
 from quantboot._samples.counts import Counts
 from quantboot._samples.sorted import Sorted

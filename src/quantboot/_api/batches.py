@@ -1,62 +1,114 @@
-"""Work through a batch a block at a time, so that memory does not grow with it."""
+"""Work through a batch a block of columns at a time, so that memory does not grow with it."""
 
 import math
 from collections.abc import Callable, Sequence
+from functools import cache, partial
 
 import numpy as np
 
-from quantboot._backends import Backend
-from quantboot._backends.generic import Fields
-from quantboot._samples.base import Source
-from quantboot._types import Array, Reading
+from quantboot._backends import HOST, Backend
+from quantboot._ranks.draws import Noise
+from quantboot._ranks.support import window_width
+from quantboot._samples.arms import Arm, prepare
+from quantboot._samples.base import Sample
+from quantboot._settings import Settings
+from quantboot._threads import thread_map
+from quantboot._types import Array, Fields
 
-#: Reads some of a call's sources, given by their positions, in shared passes.
-Reader = Callable[[dict[int, Source]], dict[int, Reading]]
+#: One of the functions in `_core.py`.
+Algorithm = Callable[[Backend, Settings, Sequence[Sample | Arm], Sequence[Noise]], Fields]
+
+# A table of `poisson` ranks takes as long as this many replicates. Short blocks let Ctrl-C in.
+_POISSON_TABLE_COST = 2**15
 
 
 def in_blocks(
+    algorithm: Algorithm,
     backend: Backend,
-    arms: Sequence[Source | Reading],
-    read: Reader,
-    summarise: Callable[[Sequence[Reading]], Fields],
-    ranks_a_column: int,
+    settings: Settings,
+    samples: Sequence[Sample | Arm],
+    noise: Sequence[Noise],
 ) -> Fields:
-    """Fields of shape ``(*batch, Q, K)``."""
-    sources = {at: arm for at, arm in enumerate(arms) if isinstance(arm, Source)}
-    batch = np.broadcast_shapes(*(_batch(arm) for arm in arms))
-    wide = [source for source in sources.values() if math.prod(_batch(source)) > 1]
-    size = math.prod(batch) * max([ranks_a_column, *(source._shape()[-1] for source in wide)])
+    """The fields of ``algorithm``, each with the full shape ``(*batch, Q, K)``."""
+    if backend is HOST:
+        _keep_freed_memory()
+    wide = [each for each in samples if isinstance(each, Sample) and len(each.shape) > 1]
+    batch = np.broadcast_shapes(*(sample.shape[:-1] for sample in wide)) if wide else ()
+    wide = [sample for sample in wide if math.prod(sample.shape[:-1]) > 1]
+    size = math.prod(batch) * _column_cost(settings, wide) if wide else 0
+    if size <= backend.block_size or any(sample.is_chunked for sample in wide):
+        fields = algorithm(backend, settings, samples, noise)
+        rows = (*batch, len(settings.q))
+        return {name: _broadcast(backend, array, rows) for name, array in fields.items()}
 
-    if not wide or size <= backend.block_size or not all(source._divisible for source in wide):
-        readings = dict(enumerate(arms)) | read(sources)
-        fields = summarise([arm for arm in readings.values() if isinstance(arm, Reading)])
-        rows = (*batch, max(array.shape[-2] for array in fields.values()))
-        return {name: _spread(backend, array, rows) for name, array in fields.items()}
-
-    # A single column that serves the whole batch is read only once.
-    once = read({at: source for at, source in sources.items() if source not in wide})
+    # A single column that serves the whole batch is prepared only once.
+    samples = [each if each in wide else prepare(backend, settings, [each])[0] for each in samples]
     axis = int(np.argmax(batch))
     step = max(1, int(backend.block_size * batch[axis] // size))
     parts = [slice(at, min(at + step, batch[axis])) for at in range(0, batch[axis], step)]
 
     def work(part: slice) -> Fields:
-        def cut(array: Array) -> Array:
-            own = axis - len(batch) + array.ndim - 1
-            is_shared = own < 0 or array.shape[own] == 1
-            return array if is_shared else array[(*[slice(None)] * own, part, ...)]
+        cut = partial(_cut, axis=axis - len(batch) - 1, part=part)
+        block = [each.map(cut) if isinstance(each, Sample) else each for each in samples]
+        # A block of a batch with several axes may still be too large.
+        fields = in_blocks(algorithm, backend, settings, block, noise)
+        rows = (*batch[:axis], part.stop - part.start, *batch[axis + 1 :], len(settings.q))
+        return {name: _broadcast(backend, array, rows) for name, array in fields.items()}
 
-        block = dict(enumerate(arms)) | {at: s._map(cut) for at, s in sources.items()} | once
-        return in_blocks(backend, list(block.values()), read, summarise, ranks_a_column)
-
-    return backend.join(work, parts, axis)
-
-
-def _batch(arm: Source | Reading) -> tuple[int, ...]:
-    return arm._shape()[:-1] if isinstance(arm, Source) else tuple(arm.values.shape[:-2])
+    if backend is HOST:
+        return _join_on_threads(work, parts, axis)
+    done = [work(part) for part in parts]
+    return {name: backend.xp.concat([each[name] for each in done], axis=axis) for name in done[0]}
 
 
-def _spread(backend: Backend, array: Array, rows: tuple[int, ...]) -> Array:
-    if tuple(array.shape[:-1]) == rows:
+def _column_cost(settings: Settings, samples: Sequence[Sample]) -> int:
+    """Roughly, the most values that the work on one column holds at a time."""
+    length = max(sample.shape[-1] for sample in samples)
+    if math.isnan(length):  # Dask's unknown chunks
+        return 0
+    ranks = settings.n_resamples
+    if not 0 < ranks < math.inf:
+        max_n = max(length, *(sample.max_total for sample in samples))
+        ranks = window_width(settings.q, max_n) + _POISSON_TABLE_COST * (
+            settings.method == "poisson"
+        )
+    return max(length, len(settings.q) * int(ranks))
+
+
+def _cut(array: Array, axis: int, part: slice) -> Array:
+    """A part of the array along `axis`, counted from the end, unless it broadcasts along that."""
+    if array.ndim < -axis or array.shape[axis] == 1:
         return array
-    spread = backend.xp.broadcast_to(array, (*rows, array.shape[-1]))
-    return backend.xp.asarray(spread, copy=True)
+    return array[(..., part, *[slice(None)] * (-axis - 1))]
+
+
+def _broadcast(backend: Backend, array: Array, rows: tuple[int, ...]) -> Array:
+    if array.shape[:-1] == rows:
+        return array
+    view = backend.xp.broadcast_to(array, (*rows, array.shape[-1]))
+    return backend.xp.asarray(view, copy=True)
+
+
+@cache
+def _keep_freed_memory() -> None:
+    """glibc keeps up to twice the largest allocation that it has ever freed.
+
+    Without this one, it hands a block's memory back to the system, and the next faults it in again.
+    """
+    np.empty(4 * int(HOST.block_size))
+
+
+def _join_on_threads(work: Callable[[slice], Fields], parts: Sequence[slice], axis: int) -> Fields:
+    """Write each part's fields straight into the result, which saves a copy of the replicates."""
+    joined: Fields = {}
+
+    def store(part: slice) -> None:
+        for name, array in work(part).items():
+            shape = (*array.shape[:axis], parts[-1].stop, *array.shape[axis + 1 :])
+            # Two threads may get here at once, and setdefault lets only one of them win.
+            if name not in joined:
+                joined.setdefault(name, np.empty(shape, array.dtype))
+            joined[name][(slice(None),) * axis + (part,)] = array
+
+    thread_map(store, parts)
+    return joined

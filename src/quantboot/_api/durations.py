@@ -4,8 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from quantboot._backends.generic import Fields
-from quantboot._types import Array
+from quantboot._types import Array, Fields
 
 _FINER = {"W": "m", "D": "s", "h": "s", "m": "ms", "s": "ms", "ms": "us", "us": "ns"}
 

@@ -1,67 +1,74 @@
 """Checks of the data, and of what the options can do with it."""
 
 import math
+from dataclasses import replace
 from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from quantboot._backends import Backend, one_backend
-from quantboot._samples.arrays import as_source
-from quantboot._samples.base import Source
-from quantboot._samples.clusters import Dependent
+from quantboot._api.limits import check_limits
+from quantboot._backends import HOST, Backend, one_backend
+from quantboot._samples.base import Sample
+from quantboot._samples.checking import as_sample
 from quantboot._settings import Settings
-
-_MAX_KEPT = 10**9
 
 
 class Inputs(NamedTuple):
     backend: Backend
-    sources: dict[str, Source]
-    #: Each source's axis of observations. None flattens.
+    #: The caller's settings, with the unit of the data if it is made of durations.
+    settings: Settings
+    samples: dict[str, Sample]
+    #: Each sample's axis of observations. None flattens.
     axes: tuple[int | None, ...]
-    #: The dtype of durations, if the data are durations.
-    unit: Any
-    #: A bound on the size of the smallest sample.
-    capacity: float
+    #: A bound on the size of the smaller sample.
+    max_n: float
 
 
-def checked(data: dict[str, object], axis: object, settings: Settings) -> Inputs:
-    pairs = {name: as_source(each)._checked(name) for name, each in data.items()}
-    backend = one_backend({name: pair[0] for name, pair in pairs.items()})
-    sources = {name: pair[1] for name, pair in pairs.items()}
-    if axis is not None and (isinstance(axis, bool) or not isinstance(axis, Integral)):
+def check_inputs(data: dict[str, object], axis: object, settings: Settings) -> Inputs:
+    backends, samples = {}, {}
+    for name, each in data.items():
+        backends[name], samples[name] = as_sample(each, name)
+    backend = one_backend(backends)
+    if axis is not None and (isinstance(axis, bool) or not isinstance(axis, int | Integral)):
         raise TypeError(f"axis must be an int or None, not {axis!r}.")
-    most_axes = max(len(source._shape()) for source in sources.values())
-    axes, batches, lengths = [], {}, []
-    for name, source in sources.items():
-        own_axis, batches[name], length = _layout(name, source, axis, most_axes)
+
+    most_axes = max(len(sample.shape) for sample in samples.values())
+    axes, batches, sizes = [], {}, []
+    for name, sample in samples.items():
+        own_axis, batches[name], length = _layout(name, sample, axis, most_axes)
         if length >= backend.max_size:
             raise ValueError(f"{name} has {length:,} values, too many for {backend.name} to index.")
-        _check_served(name, source, settings)
+        if sample.is_clustered:
+            _check_clusters_supported(name, settings)
         axes.append(own_axis)
-        lengths.append(source._capacity(length))
-    _check_batches(batches, settings)
-    return Inputs(backend, sources, tuple(axes), _unit(backend, sources), min(lengths))
+        sizes.append(sample.max_total or length)
+    check_limits(settings, _count_columns(batches), sizes)
+    if backend is HOST and (unit := _duration_unit(samples)) is not None:
+        settings = settings._replace(unit=unit)
+    return Inputs(backend, settings, samples, tuple(axes), min(sizes))
 
 
-def columns_are_shuffled(control: object, treatment: object, axis: object) -> bool:
-    """Whether two tables, which are paired by position, have one set of names in two orders."""
+def observations_last(backend: Backend, sample: Sample, axis: int | None) -> Sample:
+    """The same data with its observations along the last axis, where the core wants them."""
+    if sample.is_chunked:
+        from quantboot._select.dask import ChunkedArray
 
-    def names(table: object) -> list[object]:
-        # On the type, or a series would answer with the value that has this label.
-        known = (name for name in ("column_names", "columns") if hasattr(type(table), name))
-        return list(getattr(table, name)) if (name := next(known, None)) else []
-
-    first, second = names(control), names(treatment)
-    return axis in (0, -2) and first != second and set(first) == set(second)
+        return replace(sample, values=ChunkedArray(sample.values, axis))
+    if axis == len(sample.shape) - 1:
+        return sample
+    if axis is not None:
+        return sample.map(lambda x: x if x.ndim == 1 else backend.xp.moveaxis(x, axis, -1))
+    if backend is HOST and len(sample.arrays) == 1:  # any order will do, and this one needs no copy
+        return sample.map(lambda x: x.ravel("K"))
+    return sample.map(lambda x: backend.xp.reshape(x, (-1,)))
 
 
 def _layout(
-    name: str, source: Source, axis: Any, most_axes: int
+    name: str, sample: Sample, axis: Any, most_axes: int
 ) -> tuple[int | None, tuple[int, ...], float]:
     """The axis of observations, the shape of the batch and the length of a column."""
-    shape = source._shape()
+    shape = sample.shape
     if not shape:
         raise ValueError(f"{name} must be an array or a sequence, not a single number.")
     if 0 in shape:
@@ -72,7 +79,7 @@ def _layout(
         if not -n_axes <= axis < n_axes:
             raise ValueError(f"axis {axis} is out of range for {name}, of shape {shape}.")
         axis = int(axis) % len(shape)
-    shapes = {part: tuple(array.shape) for part, array in source._parts().items()}
+    shapes = {part: tuple(array.shape) for part, array in sample.arrays.items()}
     allowed = [shape] if axis is None else [shape, shape[axis : axis + 1]]
     if len(shapes) > 1 and any(each not in allowed for each in shapes.values()):
         listed = " and ".join(f"{part} of shape {each}" for part, each in list(shapes.items())[:2])
@@ -81,20 +88,18 @@ def _layout(
     if axis is None:
         return None, (), math.prod(shape)
     batch = shape[:axis] + shape[axis + 1 :]
-    if any(math.isnan(length) for length in batch):
+    if any(map(math.isnan, batch)):
         raise ValueError(
             f"{name} has unknown chunk sizes along a batch axis. Call compute_chunk_sizes() first."
         )
     return axis, batch, shape[axis]
 
 
-def _check_served(name: str, source: Source, settings: Settings) -> None:
-    if not isinstance(source, Dependent):
-        return
+def _check_clusters_supported(name: str, settings: Settings) -> None:
     if settings.simultaneous:
         raise ValueError(
-            f"{name} is Clustered, which says nothing of how quantiles vary together, so it serves "
-            "neither simultaneous=True nor bootstrap_quantiles. For a band, divide 1 - "
+            f"{name} is Clustered, which says nothing of how quantiles vary together, so it "
+            "supports neither simultaneous=True nor bootstrap_quantiles. For a band, divide 1 - "
             "confidence_level by the number of quantiles."
         )
     if settings.method in ("poisson", "multinomial"):
@@ -104,28 +109,22 @@ def _check_served(name: str, source: Source, settings: Settings) -> None:
         )
 
 
-def _check_batches(batches: dict[str, tuple[int, ...]], settings: Settings) -> None:
+def _count_columns(batches: dict[str, tuple[int, ...]]) -> int:
     try:
-        columns = math.prod(np.broadcast_shapes(*batches.values()))
+        return math.prod(np.broadcast_shapes(*batches.values())) if any(batches.values()) else 1
     except ValueError:
         listed = " and ".join(f"{name} has {shape}" for name, shape in batches.items())
         raise ValueError(
             f"The axes other than `axis` must broadcast, but {listed}. Is `axis` the right one?"
         ) from None
-    kept = columns * len(settings.q) * settings.n_resamples if settings.keep_distribution else 0
-    if kept > _MAX_KEPT:
-        raise ValueError(
-            f"Keeping n_resamples={settings.n_resamples:,} for {columns:,} columns would hold "
-            f"{kept:,} replicates, and the limit is {_MAX_KEPT:,}. Use fewer, split the batch, or "
-            "pass keep_distribution=False to quantile_diff_ci."
-        )
 
 
-def _unit(backend: Backend, sources: dict[str, Source]) -> Any:
-    units = {name: backend.unit(source.values) for name, source in sources.items()}
-    durations = [name for name, unit in units.items() if unit is not None]
+def _duration_unit(samples: dict[str, Sample]) -> Any:
+    """The finer of the samples' duration dtypes, or None if they hold numbers."""
+    dtypes = {name: sample.values.dtype for name, sample in samples.items()}
+    durations = [name for name, dtype in dtypes.items() if dtype.kind == "m"]
     if not durations:
         return None
-    if numbers := [name for name in units if name not in durations]:
+    if numbers := [name for name in dtypes if name not in durations]:
         raise TypeError(f"{durations[0]} holds durations but {numbers[0]} holds numbers.")
-    return np.result_type(*units.values())
+    return np.result_type(*dtypes.values())

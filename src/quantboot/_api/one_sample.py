@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from quantboot._api import options, pipeline
-from quantboot._intervals import fields
+from quantboot import _core
+from quantboot._api import call, options
 from quantboot._intervals.results import ConfidenceInterval, QuantileResult
 from quantboot._types import Array
 
@@ -32,7 +32,7 @@ def quantile_ci(
         ``"less"`` gives only an upper bound, and ``"greater"`` only a lower one.
     method : {"order-statistic", "binomial", "poisson"}
         ``"order-statistic"`` covers at least as often as the level says, for any distribution.
-        The others bound the bootstrap's percentile interval, by that law of its ranks.
+        The others bound the bootstrap's percentile interval, by that distribution of its ranks.
     axis : int or None
         The axis of observations. None flattens.
     nan_policy : {"propagate", "omit", "raise"}
@@ -59,10 +59,10 @@ def quantile_ci(
     """
     settings = options.basic_settings(q, method, options.OneSampleMethod, nan_policy)
     settings = options.with_interval(settings, confidence_level, alternative)
-    found, reasons = pipeline.run(fields.one_sample, settings, {"x": x}, axis)
-    pipeline.warn(reasons)
-    interval = ConfidenceInterval(found.pop("low"), found.pop("high"))
-    return QuantileResult(confidence_interval=interval, _settings=settings, **found)
+    fields, reasons = call.run(_core.one_sample, settings, {"x": x}, axis)
+    call.warn(reasons)
+    interval = ConfidenceInterval(fields.pop("low"), fields.pop("high"))
+    return QuantileResult(confidence_interval=interval, _settings=settings, **fields)
 
 
 def bootstrap_quantiles(
@@ -86,8 +86,8 @@ def bootstrap_quantiles(
     q : float or 1-D sequence of floats
         The quantiles, each strictly between 0 and 1.
     method : {"multinomial", "poisson", "binomial"}
-        The first two have exactly the joint law of their bootstrap. ``"binomial"`` joins the
-        quantiles by their large-sample correlation.
+        The first two have exactly the joint distribution of their bootstrap. ``"binomial"`` joins
+        the quantiles by their large-sample correlation.
     n_resamples : int
         The number of replicates, at most 20,000,000 over all quantiles.
     axis : int or None
@@ -110,7 +110,7 @@ def bootstrap_quantiles(
     16
     """
     settings = options.basic_settings(q, method, options.Method, nan_policy)
-    count = options.replicate_count(n_resamples, settings.q)
+    count = options.whole_number("n_resamples", n_resamples)
     settings = settings._replace(n_resamples=count, simultaneous=True, keep_distribution=True)
-    found, _ = pipeline.run(fields.replicates, settings, {"x": x}, axis, rng)
-    return found["bootstrap_distribution"]
+    fields, _ = call.run(_core.one_sample_replicates, settings, {"x": x}, axis, rng)
+    return fields["bootstrap_distribution"]

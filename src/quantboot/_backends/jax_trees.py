@@ -24,6 +24,7 @@ def _unflatten(kind: type[Record], constants: Sequence[Any], arrays: Any) -> Rec
     # JAX fills trees with placeholders, which a constructor's checks would reject.
     record = object.__new__(kind)
     vars(record).update(zip(kind._arrays + kind._constants, (*arrays, *constants), strict=True))
+    vars(record)["_rebuilt"] = True
     return record
 
 

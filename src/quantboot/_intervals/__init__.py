@@ -1,1 +1,1 @@
-"""Summaries of order statistics. They see neither ranks nor data, and work on any backend."""
+"""From order statistics to intervals, diagnostics and results, on any backend."""

@@ -1,4 +1,4 @@
-"""The percentile interval after infinitely many replicates, from the two arms' whole laws.
+"""The percentile interval after infinitely many replicates, from the two arms' whole distributions.
 
 For each control value, the treatment values whose effect is at most some d form a prefix of their
 table. So one search gives the CDF at d, and bisecting on d inverts it with no outer product.
@@ -8,39 +8,45 @@ import math
 from typing import Any, NamedTuple
 
 from quantboot._backends import Backend
-from quantboot._intervals.percentile import Summary
-from quantboot._intervals.values import Effect
+from quantboot._intervals.effects import Effect
+from quantboot._intervals.percentile import Interval, nearer_end
 from quantboot._settings import Settings
 from quantboot._types import Array
 
-# The tables leave out about 1e-16 of each law.
+# The tables leave out about 1e-16 of each distribution.
 _MIN_PVALUE = 1e-15
 
 
-class Law(NamedTuple):
+class Distribution(NamedTuple):
     """Rising values and their probabilities."""
 
     values: Array
     pmf: Array
 
 
-def summarise(effect: Effect, settings: Settings, control: Law, treatment: Law) -> Summary:
-    backend, xp = effect.backend, effect.backend.xp
-    bounds, tails = [], []
-    if settings.sides[0]:
-        low, up_to_zero = _lower_bound(effect, control, treatment, float(settings.tail))
-        bounds, tails = [low], [up_to_zero]
-    if settings.sides[1]:
-        # Small probabilities are accurate only when summed from their own end.
-        laws = (Law(-xp.flip(v, axis=-1), xp.flip(p, axis=-1)) for v, p in (control, treatment))
-        mirrored = effect._replace(origin=-effect.origin)
-        high, from_zero = _lower_bound(mirrored, next(laws), next(laws), float(settings.tail))
-        bounds, tails = [*bounds, 0.0 - high], [*tails, from_zero]
-    pvalue = backend.clip(len(tails) * xp.minimum(tails[0], tails[-1]), _MIN_PVALUE, 1.0)
-    return Summary(bounds[0], bounds[-1], pvalue, _standard_deviation(effect, control, treatment))
+def exact_interval(
+    settings: Settings, effect: Effect, control: Distribution, treatment: Distribution
+) -> Interval:
+    backend, tail = effect.backend, float(settings.tail)
+    low, up_to_zero = _lower_bound(effect, control, treatment, tail)
+    # Small probabilities are accurate only when summed from their own end, so the upper bound is
+    # found as the lower bound of the negated values.
+    negated = effect._replace(origin=-effect.origin)
+    high, from_zero = _lower_bound(
+        negated, _negated(backend, control), _negated(backend, treatment), tail
+    )
+    pvalue = sum(settings.sides) * nearer_end(backend, settings, up_to_zero, from_zero)
+    pvalue = backend.clip(pvalue, _MIN_PVALUE, 1.0)
+    return Interval(low, 0.0 - high, pvalue, _standard_deviation(effect, control, treatment))
 
 
-def _lower_bound(effect: Effect, control: Law, treatment: Law, tail: float) -> tuple[Array, Array]:
+def _negated(backend: Backend, x: Distribution) -> Distribution:
+    return Distribution(-backend.xp.flip(x.values, axis=-1), backend.xp.flip(x.pmf, axis=-1))
+
+
+def _lower_bound(
+    effect: Effect, control: Distribution, treatment: Distribution, tail: float
+) -> tuple[Array, Array]:
     """The least effect at which the CDF exceeds ``tail``, and the CDF at zero."""
     backend, xp = effect.backend, effect.backend.xp
     c, t = control.values, treatment.values
@@ -51,13 +57,13 @@ def _lower_bound(effect: Effect, control: Law, treatment: Law, tail: float) -> t
     scale = effect.scale(finite)
 
     def probability(prefixes: Array) -> Array:
-        return xp.sum(control.pmf * backend.gather(cdf, prefixes), axis=-1, keepdims=True)
+        return xp.sum(control.pmf * backend.rows.gather(cdf, prefixes), axis=-1, keepdims=True)
 
     def narrowed(low: Array, high: Array, prefixes: Array) -> tuple[Array, Array]:
         # Moving to an effect that occurs keeps the answer inside, however d was rounded.
         enough = probability(prefixes) > tail
-        places = prefixes - backend.to_index(enough)
-        edge = effect(c, backend.gather(t, backend.clip(places, 0, t.shape[-1] - 1)))
+        places = prefixes - backend.indexes(enough)
+        edge = effect(c, backend.rows.gather(t, backend.clip(places, 0, t.shape[-1] - 1)))
         within = xp.max(xp.where(places >= 0, edge, -math.inf), axis=-1, keepdims=True)
         beyond = xp.min(xp.where(places < t.shape[-1], edge, math.inf), axis=-1, keepdims=True)
         return (
@@ -66,19 +72,19 @@ def _lower_bound(effect: Effect, control: Law, treatment: Law, tail: float) -> t
         )
 
     # Zero is settled first and exactly, so that the interval agrees with the p-value.
-    negative, not_positive = (backend.searchsorted(t, c, side) for side in ("left", "right"))
+    negative, not_positive = (backend.rows.searchsorted(t, c, side) for side in ("left", "right"))
     every = effect(c, t[..., :1]), effect(c, t[..., -1:])
     low, high = xp.min(every[0], axis=-1, keepdims=True), xp.max(every[1], axis=-1, keepdims=True)
     low, high = narrowed(*narrowed(low, high, not_positive), negative)
 
     def bisect(_: Any, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         low, high, moving = state
-        if backend.is_clear(moving):
+        if backend.known_all_false(moving):
             return state
         # The geometric mean halves the number of floats between the two.
         first, second = (xp.sqrt(backend.clip(xp.abs(end), tiny, huge)) for end in (low, high))
         d = xp.where(high < 0, -first, first) * second
-        prefixes = backend.searchsorted(t, finite + d * scale, "right")
+        prefixes = backend.rows.searchsorted(t, finite + d * scale, "right")
         prefixes = xp.where(
             d < 0, xp.minimum(prefixes, negative), xp.maximum(prefixes, not_positive)
         )
@@ -89,10 +95,10 @@ def _lower_bound(effect: Effect, control: Law, treatment: Law, tail: float) -> t
     return low, probability(not_positive)
 
 
-def _standard_deviation(effect: Effect, control: Law, treatment: Law) -> Array:
+def _standard_deviation(effect: Effect, control: Distribution, treatment: Distribution) -> Array:
     backend, xp = effect.backend, effect.backend.xp
-    c = backend.to_real(control.values)
-    mean, variance = _moments(backend, backend.to_real(treatment.values), treatment.pmf)
+    c = backend.reals(control.values)
+    mean, variance = _moments(backend, backend.reals(treatment.values), treatment.pmf)
     total = _moments(backend, effect(c, mean), control.pmf)[1]
     if effect.relative:
         variance = _expected(backend, variance / effect.scale(c) ** 2, control.pmf)

@@ -1,5 +1,6 @@
-"""Samples answer two questions: how many values are there, and which stand at these ranks?
+"""From what the caller passed to the values at given ranks.
 
-A `Source` is what the caller passed. Opening it gives a `Sample`. Sorting is the general answer,
-and every other sample returns exactly what the sort would.
+`Sorted`, `Counts` and `Clustered` only hold the caller's data. `checking.py` turns any of them, or
+a bare array, into a `Sample` of checked arrays. `arms.py` prepares a sample as an `Arm`, whose size
+is known and whose order statistics can be read.
 """

@@ -1,102 +1,107 @@
-"""The interface that every kind of data implements."""
+"""Checked data, in the one form that the core takes."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Self
 
 from quantboot._backends import Backend
 from quantboot._backends.records import Record
 from quantboot._types import Array
 
 
-class Access(NamedTuple):
-    """How the samples of one call are to be read."""
+class ClusterSums(NamedTuple):
+    """Sums over a sample's clusters, in arrays that broadcast against ``(*batch, Q, 1)``.
 
-    backend: Backend
-    omit: bool
-    #: The dtype in whose unit durations are counted, if the data are durations.
-    unit: Any
-    n_levels: int
-    #: Work that samples have put off, so that they can share a pass over the data.
-    agenda: list[Any]
+    A value scores +1 above the quantile's estimate, -1 below it and 0 on it, less the mean score.
+    """
 
-
-class Clustering(NamedTuple):
-    """What is known of the dependence between values, in arrays that broadcast against ranks."""
-
-    design_effect: Array
-    clusters: Array
+    #: The sum of the squares of the clusters' total scores.
+    between: Array
+    #: The sum of the squares of the values' own scores.
+    within: Array
+    n_clusters: Array
     squared_sizes: Array
 
 
-class Sample:
-    """Values along a last axis. Sizes and flags are plain, or have shape ``(*batch, 1, 1)``."""
+@dataclass(frozen=True, eq=False)
+class Sample(Record):
+    """Arrays of one backend with an entry for each observation, and what is known about them.
 
-    #: How many values there are. An int, where that is known without waiting for a device.
-    size: Array | int
-    #: A bound on `size` that is known before the data is.
-    capacity: int
-    #: Where NaN is among the values. It is final once they have been taken.
-    has_nan: Array | bool = False
-    #: Where the source broke its promise, which `Source._fault` describes.
-    faulty: Array | bool = False
+    Each array has the sample's `shape`, or is 1-D and serves every column of the batch.
+    """
 
-    def expect(self, ranks: Array) -> None:
-        """Notice of the next `take`."""
+    _observed = ("values", "counts", "ids", "masked", "nulls", "masked_ids", "null_ids")
+    _arrays = (*_observed, "cluster_sums")
+    _constants = ("is_sorted", "max_total")
 
-    def take(self, ranks: Array, span: int) -> Array:
-        """The values at 1-based ranks ``(..., Q, K)``. No row spreads over more than ``span``."""
-        raise NotImplementedError
+    values: Array
+    #: How often each value occurs, if not once.
+    counts: Array = None
+    #: The cluster of each value, as an integer code.
+    ids: Array = None
+    #: Which values are left out whatever the `nan_policy`, and which count as NaN. NumPy only.
+    masked: Array = None
+    nulls: Array = None
+    #: The same for the ids, which may have another shape than the values.
+    masked_ids: Array = None
+    null_ids: Array = None
+    #: Stands in for `ids` where the sums were made elsewhere, as by a SQL engine.
+    cluster_sums: ClusterSums | None = None
+    is_sorted: bool = False
+    #: A bound on the total of `counts`.
+    max_total: int = 0
 
-    def clustering(self, neighbours: Array) -> Clustering | None:
-        """None if the values are independent. Each quantile lies between its ``neighbours``."""
-        return None
+    @cached_property
+    def arrays(self) -> dict[str, Array]:
+        """Those that are present, by name."""
+        own = vars(self)
+        return {name: own[name] for name in self._observed if own[name] is not None}
+
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        return max([tuple(array.shape) for array in self.arrays.values()], key=len)
+
+    @property
+    def is_clustered(self) -> bool:
+        return self.ids is not None or self.cluster_sums is not None
+
+    @property
+    def is_chunked(self) -> bool:
+        """Whether the values are Dask's, which are read in passes and never sliced."""
+        return hasattr(self.values, "chunks")
+
+    @property
+    def promise(self) -> str:
+        """What it means for this sample if its selector finds `invalid_input`."""
+        if self.counts is not None:
+            return "has counts that are negative or fractional, or whose total overflows"
+        return (
+            "is Sorted, but its values are not in ascending order along the axis" * self.is_sorted
+        )
+
+    def left_out(self) -> Array | None:
+        """Which observations are masked or null. NaN among the values is not looked for."""
+        return either(either(self.masked, self.masked_ids), either(self.nulls, self.null_ids))
+
+    def counted_as_nan(self) -> Array | None:
+        """Which of those are null and not masked."""
+        nulls, masked = either(self.nulls, self.null_ids), either(self.masked, self.masked_ids)
+        return nulls if nulls is None or masked is None else nulls & ~masked
+
+    def map(self, function: Callable[[Array], Array]) -> Self:
+        """The sample with `function` applied to each of its `arrays`."""
+        return replace(self, **{name: function(array) for name, array in self.arrays.items()})
 
 
-class Source(Record):
-    """Arrays that stand for a sample. Any but the first may be 1-D, and serve every column."""
+class Container(Record):
+    """The base of the public classes that hold a caller's data."""
 
-    _arrays: ClassVar[tuple[str, ...]] = ("values",)
     values: Any
-    #: Whether parts of its batch can be read separately at no extra cost.
-    _divisible = True
-    _fault = ""
 
     def __repr__(self) -> str:
-        parts = (getattr(self, name) for name in self._arrays if not name.startswith("_"))
-        return f"{type(self).__name__}({', '.join(map(_described, parts))})"
-
-    def _checked(self, name: str) -> tuple[Backend, "Source"]:
-        """Its backend, and itself with arrays of that backend."""
-        raise NotImplementedError
-
-    def _open(self, access: Access) -> Sample:
-        raise NotImplementedError
-
-    def _capacity(self, length: float) -> float:
-        """A bound on the size of a sample whose columns have this length."""
-        return length
-
-    def _shape(self) -> tuple[int, ...]:
-        return max((tuple(array.shape) for array in self._parts().values()), key=len)
-
-    def _parts(self) -> dict[str, Array]:
-        parts = {name: getattr(self, name) for name in self._arrays}
-        return {name: array for name, array in parts.items() if array is not None}
-
-    def _with(self, **parts: Any) -> Self:
-        changed = object.__new__(type(self))
-        vars(changed).update(vars(self), **parts)
-        return changed
-
-    def _map(self, function: Callable[[Array], Array]) -> Self:
-        return self._with(**{name: function(array) for name, array in self._parts().items()})
-
-    def _last_axis(self, backend: Backend, axis: int | None) -> Self:
-        """The same data with its observations along the last axis."""
-        if axis is None:  # several arrays have to be flattened in one order
-            alone = len(self._parts()) == 1
-            return self._map(backend.flatten if alone else lambda a: backend.xp.reshape(a, (-1,)))
-        return self._map(lambda a: a if a.ndim == 1 else backend.xp.moveaxis(a, axis, -1))
+        parts = ", ".join(_described(getattr(self, name)) for name in self._arrays)
+        return f"{type(self).__name__}({parts})"
 
 
 def _described(data: Any) -> str:
@@ -104,8 +109,8 @@ def _described(data: Any) -> str:
     return f"<{type(data).__name__}{shape}>"
 
 
-def settled(backend: Backend, counts: Array) -> Array | int:
-    """Counts of shape ``(*batch, 1)`` as a size."""
+def as_size(backend: Backend, counts: Array) -> Array | int:
+    """Counts of shape ``(*batch, 1)`` in the form of `Selector.size`."""
     if backend.synchronous and (most := int(backend.xp.max(counts))) == int(backend.xp.min(counts)):
         return most
     return counts[..., None]

@@ -2,14 +2,16 @@
 
 from typing import Any
 
-from quantboot._samples.arrays import Plain
-from quantboot._samples.base import Access, Sample
+from quantboot._backends import Backend
+from quantboot._samples.base import Container, Sample
+from quantboot._select import Request, Selector
+from quantboot._select.sort import gather_by_quantile, to_sortable
 from quantboot._types import Array
 
 _MAX_PROBES = 2**14
 
 
-class Sorted(Plain):
+class Sorted(Container):
     """A sample that is already in ascending order, so that only the ranks needed are read.
 
     Parameters
@@ -30,32 +32,33 @@ class Sorted(Plain):
     10.5
     """
 
-    _fault = "is Sorted, but its values are not in ascending order along the axis"
+    _arrays = ("values",)
 
     def __init__(self, x: Any) -> None:
         self.values = x
 
-    def _open(self, access: Access) -> Sample:
-        backend, x = access.backend, self.values
-        can_be_nan = backend.is_float(backend.decode(x[..., :1], access.unit))
-        if (access.omit and can_be_nan) or backend.unmask(x)[1] is not None:
-            return super()._open(access)
-        return _Ordered(access, x)
+
+def can_skip_sorting(backend: Backend, sample: Sample, request: Request) -> bool:
+    """Whether the sample is sorted, and its size is known without reading all of it."""
+    if not sample.is_sorted or sample.left_out() is not None:
+        return False
+    can_be_nan = backend.is_float(to_sortable(backend, sample.values[..., :1], request.unit))
+    return not (request.omit_nan and can_be_nan)
 
 
-class _Ordered(Sample):
-    def __init__(self, access: Access, x: Array) -> None:
-        backend, xp = access.backend, access.backend.xp
-        self._access, self._values = access, x
-        self.size = self.capacity = n = x.shape[-1]
-        stride = -(-n // _MAX_PROBES)
+class SortedSelector(Selector):
+    def __init__(self, backend: Backend, x: Array, request: Request) -> None:
+        self._backend, self._values, self._unit = backend, x, request.unit
+        self.size = self.max_n = n = x.shape[-1]
+        # Check the order at evenly spaced places, which include both ends.
+        xp, stride = backend.xp, -(-n // _MAX_PROBES)
         places = backend.arange(0, (n - 1) // stride + 1) * stride
         places = xp.concat([places, backend.indexes([n - 1])])
-        probes = backend.decode(backend.gather(x, places), access.unit)
-        self.faulty = xp.any(probes[..., 1:] < probes[..., :-1], axis=-1)[..., None, None]
+        probes = to_sortable(backend, backend.rows.gather(x, places), self._unit)
+        self.invalid_input = xp.any(probes[..., 1:] < probes[..., :-1], axis=-1)[..., None, None]
         if backend.is_float(probes):
             self.has_nan = xp.any(xp.isnan(probes), axis=-1)[..., None, None]
 
-    def take(self, ranks: Array, span: int) -> Array:
-        backend = self._access.backend
-        return backend.decode(backend.at_ranks(self._values, ranks), self._access.unit)
+    def values_at(self, ranks: Array, span: int) -> Array:
+        values = gather_by_quantile(self._backend, self._values, ranks - 1)
+        return to_sortable(self._backend, values, self._unit)

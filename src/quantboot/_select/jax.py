@@ -13,6 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from quantboot._backends import Backend
+from quantboot._backends.jax_keys import counts, from_keys, to_keys
+from quantboot._select.sort import SortSelector, gather_by_quantile
 from quantboot._types import Array
 
 # After this many probes from the subsample it is taken to mislead, and the search bisects.
@@ -23,13 +26,24 @@ _MIN_LENGTH = 512
 _MIN_VALUES = 2**16
 
 
-def sort(x: Array) -> Array:
-    """Sort values that hold no NaN, along the last axis."""
-    return _values(lax.sort(_keys(x), is_stable=False), x.dtype)
+class JaxSelector(SortSelector):
+    def values_at(self, ranks: Array, span: int) -> Array:
+        return order_statistics(self._backend, self._values, ranks, span)
 
 
-def pays(x: Array, ranks: Array, span: int) -> bool:
-    """Whether `select` is expected to beat `sort` on a CPU."""
+def order_statistics(backend: Backend, x: Array, ranks: Array, span: int) -> Array:
+    """As `Selector.values_at`, for values that hold no NaN."""
+
+    def by_sorting(x: Array, ranks: Array) -> Array:
+        return gather_by_quantile(backend, backend.rows.sort(x), ranks - 1)
+
+    if not should_select(x, ranks, span):
+        return by_sorting(x, ranks)
+    return lax.platform_dependent(x, ranks, cpu=partial(select, span=span), default=by_sorting)
+
+
+def should_select(x: Array, ranks: Array, span: int) -> bool:
+    """Whether `select` is expected to beat a sort on a CPU."""
     n = x.shape[-1]
     if n < _MIN_LENGTH or x.size < _MIN_VALUES:
         return False
@@ -45,41 +59,6 @@ def select(x: Array, ranks: Array, span: int) -> Array:
     ``x`` is ``(*batch, N)`` with N at least 32, and ``ranks`` is ``(Q, K)`` or ``(*batch, Q, K)``.
     """
     return jnp.vectorize(partial(_select, span=span), signature="(n),(q,k)->(q,k)")(x, ranks)
-
-
-def count(flags: Array) -> Array:
-    """How many flags are set along the last axis."""
-    # The two agree. Using both keeps XLA from reducing this to a plain sum.
-    is_set, is_clear = _counts(flags, ~flags)
-    return jnp.minimum(is_set, flags.shape[-1] - is_clear)
-
-
-def _counts(*flags: Array) -> tuple[Array, ...]:
-    """How many of each array's flags are set along the last axis, in one pass."""
-    # XLA writes out the operand of a plain sum, but fuses those of a sum of several arrays.
-    dtype = np.int32 if flags[0].shape[-1] < 2**31 else np.int64
-    totals: tuple[Array, ...] = lax.reduce(
-        tuple(each.astype(dtype) for each in flags),
-        (dtype(0),) * len(flags),
-        lambda left, right: tuple(map(lax.add, left, right)),
-        (flags[0].ndim - 1,),
-    )
-    return totals
-
-
-def _keys(x: Array) -> Array:
-    """Integers in the order of ``x``. XLA compares floats slowly, and subnormals as zero."""
-    if jnp.issubdtype(x.dtype, jnp.integer):
-        return x
-    return _flip_negatives(lax.bitcast_convert_type(x, np.dtype(f"i{x.dtype.itemsize}")))
-
-
-def _values(keys: Array, dtype: np.dtype) -> Array:
-    return keys if keys.dtype == dtype else lax.bitcast_convert_type(_flip_negatives(keys), dtype)
-
-
-def _flip_negatives(bits: Array) -> Array:
-    return jnp.where(bits < 0, bits ^ np.iinfo(bits.dtype).max, bits)
 
 
 def _pinned(x: Array, to: Array) -> Array:
@@ -98,7 +77,7 @@ class _Bracket(NamedTuple):
 
 def _select(x: Array, ranks: Array, span: int) -> Array:
     width = _window_width(x.size, span)
-    guide = lax.sort(_keys(_subsample(x)), is_stable=False)
+    guide = lax.sort(to_keys(_subsample(x)), is_stable=False)
 
     def select_row(ranks: Array) -> Array:
         bracket = _enclose(x, guide, ranks.min(), ranks.max(), width)
@@ -109,7 +88,7 @@ def _select(x: Array, ranks: Array, span: int) -> Array:
         places = ranks - 1 - jnp.where(is_tied, bracket.through[0], bracket.below[0])
         return jnp.where(places < 0, low, window.at[jnp.maximum(places, 0)].get(mode="clip"))
 
-    return _values(lax.map(select_row, ranks), x.dtype)
+    return from_keys(lax.map(select_row, ranks), x.dtype)
 
 
 def _window_width(n: int, span: int) -> int:
@@ -138,21 +117,21 @@ def _enclose(x: Array, guide: Array, first: Array, last: Array, width: int) -> _
 
     def narrow(state: tuple[Array, _Bracket]) -> tuple[Array, _Bracket]:
         passes, (low, high, below, through) = state
-        start, stop = _counts(guide < low[:, None], guide <= high[:, None])
+        start, stop = counts(guide < low[:, None], guide <= high[:, None])
         share = (edges - below + aims) / (through - below)
         guess = guide[jnp.clip(start + (share * (stop - start)).astype(np.int32), start, stop - 1)]
         middle = (low & high) + ((low ^ high) >> 1)  # which cannot overflow
         # A probe at `high` would tell nothing new. One just under it shows whether that is a tie.
         guess = jnp.where((guess == high) & (low < high), guess - 1, guess)
         probe = jnp.where((start < stop) & (passes < _GUIDED_PASSES), guess, middle)
-        keys = _keys(_pinned(x, probe))
-        counts = jnp.stack(_counts(keys <= probe[0], keys <= probe[1]))
-        reached = counts >= edges
+        keys = to_keys(_pinned(x, probe))
+        at_most = jnp.stack(counts(keys <= probe[0], keys <= probe[1]))
+        reached = at_most >= edges
         return passes + 1, _Bracket(
             jnp.where(reached, low, probe + 1),
             jnp.where(reached, probe, high),
-            jnp.where(reached, below, counts),
-            jnp.where(reached, counts, through),
+            jnp.where(reached, below, at_most),
+            jnp.where(reached, at_most, through),
         )
 
     limits = np.iinfo(guide.dtype)
@@ -172,7 +151,7 @@ def _between(x: Array, low: Array, without_low: Array, high: Array, width: int) 
 
     # A running count over every value is slow. Pack the flags into words, and count those.
     whole = x.size - x.size % _WORD
-    flags = is_inside(_keys(x[:whole].reshape(-1, _WORD)))
+    flags = is_inside(to_keys(x[:whole].reshape(-1, _WORD)))
     bits = flags.astype(np.uint32) << jnp.arange(_WORD, dtype=np.uint32)
     words = lax.reduce(bits, np.uint32(0), lax.bitwise_or, (1,))
     ends = jnp.cumsum(lax.population_count(words).astype(np.int32))
@@ -180,8 +159,8 @@ def _between(x: Array, low: Array, without_low: Array, high: Array, width: int) 
     slots = jnp.arange(width, dtype=np.int32)
     word = jnp.cumsum(jnp.zeros_like(slots).at[ends[:-1]].add(1, mode="drop"))
     bit = _set_bit(words[word], ends[word] - slots)
-    kept = jnp.where(slots < ends[-1], _keys(x[word.astype(int) * _WORD + bit]), high)
-    rest = _keys(x[whole:])
+    kept = jnp.where(slots < ends[-1], to_keys(x[word.astype(int) * _WORD + bit]), high)
+    rest = to_keys(x[whole:])
     window = jnp.concatenate([kept, jnp.where(is_inside(rest), rest, high), high[None]])
     return lax.sort(window, is_stable=False)
 

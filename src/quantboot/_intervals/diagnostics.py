@@ -1,0 +1,133 @@
+"""Why an interval is not reliable, as bits on the device. `messages.py` puts them into words."""
+
+import math
+from collections.abc import Sequence
+from enum import IntEnum
+from functools import lru_cache
+
+import numpy as np
+
+from quantboot._backends import Backend
+from quantboot._ranks.support import sizes_needed
+from quantboot._samples.arms import Arm
+from quantboot._settings import Settings
+from quantboot._types import Array
+
+MIN_CLUSTERS = 40
+MIN_WEIGHTED_CLUSTERS = 20
+# The ordinary bootstrap of an interpolated quantile covers too seldom until a sample has this many
+# times the values that the other methods need.
+_MULTINOMIAL_FACTOR = 3
+# As much of a whole distribution as the default number of replicates would show.
+_VISIBLE = 1e-4
+
+
+class Diagnostic(IntEnum):
+    # These leave an arm with no estimate. A lone sample counts as the control.
+    NAN_IN_CONTROL = 1 << 0
+    NAN_IN_TREATMENT = 1 << 1
+    INVALID_CONTROL = 1 << 2
+    INVALID_TREATMENT = 1 << 3
+    EMPTY = 1 << 4
+    # These leave an interval that cannot be taken at its word.
+    THIN_TAIL = 1 << 5
+    FEW_CLUSTERS = 1 << 6
+    FEW_RESAMPLES = 1 << 7
+    TIED = 1 << 8
+    ZERO_CONTROL = 1 << 9
+    NOT_FINITE = 1 << 10
+
+
+#: The bit for each arm, in order.
+HAS_NAN = Diagnostic.NAN_IN_CONTROL, Diagnostic.NAN_IN_TREATMENT
+INVALID_INPUT = Diagnostic.INVALID_CONTROL, Diagnostic.INVALID_TREATMENT
+
+Flags = dict[Diagnostic, Array | bool]
+
+
+def why_undefined(backend: Backend, settings: Settings, arm: Arm, position: int) -> Array | int:
+    """The bits that leave an arm with no estimate. The control has `position` 0."""
+    selector = arm.selector
+    flags = {
+        HAS_NAN[position]: settings.nan_policy != "omit" and selector.has_nan,
+        INVALID_INPUT[position]: selector.invalid_input,
+        Diagnostic.EMPTY: selector.size == 0,
+    }
+    return as_bits(backend, flags)
+
+
+def missing_bounds(backend: Backend, settings: Settings, n: Array | int) -> Array:
+    """Whether `n` values are too few for a lower and for an upper bound, as ``(..., Q, 2)``."""
+    return n < backend.indexes(np.minimum(values_needed(settings), backend.max_size))
+
+
+@lru_cache(maxsize=64)
+def values_needed(settings: Settings) -> Array:
+    """For each quantile, the sizes from which a lower and an upper bound can be trusted."""
+    sizes = sizes_needed(settings.q, float(settings.strictest_tail))
+    if settings.method == "multinomial":
+        return np.minimum(sizes, 2**61) * _MULTINOMIAL_FACTOR
+    # One sample needs only the bounds that it gives. A difference draws on both tails of its arms.
+    return sizes if settings.n_resamples else sizes * settings.sides
+
+
+def resamples_needed(settings: Settings) -> int:
+    tail = settings.strictest_tail
+    return math.ceil(tail.denominator / tail.numerator) - 1
+
+
+def diagnose(
+    backend: Backend,
+    settings: Settings,
+    arms: Sequence[Arm],
+    estimate: Array,
+    low: Array,
+    high: Array,
+) -> Flags:
+    """The checks for any interval. `low` and `high` are finite on an open side too."""
+    xp = backend.xp
+    thin: Array | bool = False
+    few_clusters: Array | bool = False
+    for arm in arms:
+        thin = missing_bounds(backend, settings, arm.n_effective) | thin
+        few_clusters = _has_few_clusters(backend, arm) | few_clusters
+    finite = xp.isfinite(estimate)
+    for bound, is_given in zip((low, high), settings.sides, strict=True):
+        if is_given:
+            finite = finite & xp.isfinite(bound)
+    return {
+        Diagnostic.THIN_TAIL: thin[..., :1] | thin[..., 1:],  # type: ignore[index]
+        Diagnostic.FEW_CLUSTERS: few_clusters,
+        Diagnostic.FEW_RESAMPLES: 0 < settings.n_resamples < resamples_needed(settings),
+        Diagnostic.TIED: low == high,
+        Diagnostic.NOT_FINITE: ~finite,
+    }
+
+
+def can_be_zero(backend: Backend, values: Array, pmf: Array | None) -> Array:
+    """Whether replicates, or the values of a distribution with this `pmf`, touch or span zero."""
+    xp = backend.xp
+
+    def occurs(flags: Array) -> Array:
+        if pmf is None:
+            return xp.any(flags, axis=-1, keepdims=True)
+        return xp.sum(xp.where(flags, pmf, 0.0), axis=-1, keepdims=True) > _VISIBLE
+
+    return occurs(values <= 0) & occurs(values >= 0)
+
+
+def as_bits(backend: Backend, flags: Flags) -> Array | int:
+    """The flags as one integer for each column and quantile, or an int where all are known."""
+    bits: Array | int = sum(int(bit) for bit, flag in flags.items() if flag is True)
+    for bit, flag in flags.items():
+        if not isinstance(flag, bool) and not backend.known_all_false(flag):
+            bits = backend.indexes(flag) * int(bit) | bits
+    return bits
+
+
+def _has_few_clusters(backend: Backend, arm: Arm) -> Array | bool:
+    if (sums := arm.cluster_sums) is None:
+        return False
+    # How many clusters of equal size would weigh the same.
+    weighted = backend.reals(arm.n) ** 2 / sums.squared_sizes
+    return (sums.n_clusters < MIN_CLUSTERS) | (weighted < MIN_WEIGHTED_CLUSTERS)

@@ -1,0 +1,99 @@
+"""The diagnostics in words: what went wrong, where, and what would help."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from quantboot._intervals.diagnostics import (
+    HAS_NAN,
+    MIN_CLUSTERS,
+    MIN_WEIGHTED_CLUSTERS,
+    Diagnostic,
+    resamples_needed,
+    values_needed,
+)
+from quantboot._settings import Settings
+from quantboot._types import Array
+
+# Each of these makes a bound infinite, and says so better than NOT_FINITE does.
+_UNBOUNDED = Diagnostic.FEW_RESAMPLES | Diagnostic.ZERO_CONTROL
+
+
+def explain(settings: Settings, bits: Array, figures: Mapping[str, Array]) -> list[str]:
+    """A sentence for each diagnostic that is set in NumPy `bits` of shape ``(Q, columns)``.
+
+    `figures` are the result's fields in the same shape, of which a sentence may quote one.
+    """
+    bits = np.where(bits & _UNBOUNDED, bits & ~Diagnostic.NOT_FINITE, bits)
+    bits = np.where(bits & Diagnostic.NAN_IN_TREATMENT, bits | HAS_NAN[0], bits)  # one sentence
+    present = int(np.bitwise_or.reduce(bits, axis=None))
+    sentences = []
+    for diagnostic in Diagnostic:
+        if present & diagnostic:
+            hit = (bits & diagnostic) != 0
+            if cause := _cause(settings, diagnostic, hit, figures):
+                sentences.append(f"At {_place(settings, hit)}, {cause}")
+    return sentences
+
+
+def _place(settings: Settings, hit: Array) -> str:
+    q = [f"{settings.q[at]:.15g}" for at in np.flatnonzero(hit.any(axis=1))]
+    listed = ", ".join(q if len(q) <= 6 else [*q[:5], "...", q[-1]])
+    if hit.shape[1] == 1:
+        return f"q={listed}"
+    return f"q={listed} in {hit.any(axis=0).sum()} of {hit.shape[1]} columns"
+
+
+def _cause(
+    settings: Settings, diagnostic: Diagnostic, hit: Array, figures: Mapping[str, Array]
+) -> str:
+    level = f"{settings.confidence_level * 100:.12g}%" + " simultaneous" * settings.simultaneous
+    match diagnostic:
+        case Diagnostic.NAN_IN_CONTROL:
+            return (
+                "the data holds NaN, a null or a missing id. "
+                "Pass nan_policy='omit' to leave those out."
+            )
+        case Diagnostic.EMPTY:
+            return "a sample has no values once the missing ones are left out."
+        case Diagnostic.THIN_TAIL:
+            size = int(values_needed(settings)[hit.any(axis=1)].max())
+            text = (
+                f"the tail is too thin. A {level} interval needs at least {size:,} independent "
+                "values in a sample. Collect more, or choose a less extreme q."
+            )
+            if settings.method == "multinomial":
+                text += " The default method needs fewer than 'multinomial' does."
+            if hit.shape[1] >= size and hit.all():
+                text += " Or is `axis` not the axis of observations?"
+            return text
+        case Diagnostic.FEW_CLUSTERS:
+            return (
+                f"there are too few clusters. It takes {MIN_CLUSTERS}, with sizes even enough to "
+                f"weigh as {MIN_WEIGHTED_CLUSTERS}."
+            )
+        case Diagnostic.FEW_RESAMPLES:
+            return (
+                f"a {level} interval needs n_resamples of at least {resamples_needed(settings):,}."
+            )
+        case Diagnostic.TIED:
+            value = figures["control" if "control" in figures else "estimate"][hit][0]
+            return (
+                f"ties collapse the interval to a point, which is not certainty: many values equal "
+                f"{_number(value)}. If that is a floor, a cap or a category, choose a q beyond it."
+            )
+        case Diagnostic.ZERO_CONTROL:
+            return (
+                "the control quantile can reach zero, so a relative effect has no bound. "
+                "Use relative=False."
+            )
+        case Diagnostic.NOT_FINITE:
+            return (
+                "the estimate or a bound is infinite or undefined. "
+                "Choose a q further from the infinite values."
+            )
+    return ""  # invalid input raises an error wherever it can be seen
+
+
+def _number(value: Array) -> str:
+    return str(value) if isinstance(value, np.timedelta64) else f"{value:.7g}"

@@ -1,0 +1,98 @@
+"""Where ranks meet data: prepare each arm, and read its order statistics."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from quantboot._backends import Backend
+from quantboot._ranks.quantiles import estimate_ranks
+from quantboot._ranks.support import rescale_ranks, window_width
+from quantboot._samples.base import ClusterSums, Sample
+from quantboot._samples.counts import CountsSelector
+from quantboot._samples.design_effect import cluster_sums, effective_size
+from quantboot._samples.sorted import SortedSelector, can_skip_sorting
+from quantboot._select import Request, Selector, first_pass
+from quantboot._settings import Settings
+from quantboot._types import Array
+
+
+class Arm(NamedTuple):
+    """A sample that is ready to be read. Its arrays broadcast against ``(*batch, Q, 1)``."""
+
+    selector: Selector
+    #: The number of values. An empty column is read as if it had one, and flagged later.
+    n: Array | int
+    #: How many independent values they are worth. Ranks are worked out for this size.
+    n_effective: Array | int
+    #: A bound on `n` that the host knows.
+    max_n: int
+    cluster_sums: ClusterSums | None
+
+
+class OrderStatistics(NamedTuple):
+    """The values that were read from an arm."""
+
+    #: The two between which the estimate lies, and the weight of the upper one.
+    neighbours: Array
+    weight: Array
+    #: Those at the ranks that were asked for.
+    values: Array
+
+
+def prepare(backend: Backend, settings: Settings, samples: Sequence[Sample | Arm]) -> list[Arm]:
+    """Find each sample's size, and its clusters' sums. What is an arm already stays as it is."""
+    request = Request(settings.q, settings.nan_policy == "omit", settings.unit)
+    pending = [sample for sample in samples if isinstance(sample, Sample)]
+    selectors = iter(_selectors(backend, request, pending))
+    return [
+        _arm(backend, settings, sample, next(selectors)) if isinstance(sample, Sample) else sample
+        for sample in samples
+    ]
+
+
+def order_statistics(
+    backend: Backend, settings: Settings, arm: Arm, ranks: Array
+) -> OrderStatistics:
+    """Read the arm's estimate, and its values at `ranks` that were made for `n_effective`."""
+    span = window_width(settings.q, arm.max_n)
+    if arm.cluster_sums is not None:
+        ranks = rescale_ranks(backend, settings.q, ranks, arm.n_effective, arm.n)
+        span = arm.max_n
+    neighbours, weight = estimate_ranks(backend, settings.q, arm.n)
+    together = backend.xp.concat(backend.rows.broadcast(neighbours, ranks), axis=-1)
+    values = arm.selector.values_at(together, span)
+    return OrderStatistics(values[..., :2], weight, values[..., 2:])
+
+
+def _selectors(backend: Backend, request: Request, samples: Sequence[Sample]) -> list[Selector]:
+    selectors: dict[int, Selector] = {}
+    unsorted: dict[int, Array] = {}
+    for at, sample in enumerate(samples):
+        if sample.counts is not None:
+            selectors[at] = CountsSelector(backend, sample, request)
+        elif can_skip_sorting(backend, sample, request):
+            selectors[at] = SortedSelector(backend, sample.values, request)
+        elif (left_out := sample.left_out()) is not None:
+            values, left_out = np.broadcast_arrays(sample.values, left_out)
+            unsorted[at] = np.ma.MaskedArray(values, left_out)
+        else:
+            unsorted[at] = sample.values
+    found = first_pass(backend, list(unsorted.values()), request)
+    for at, selector in zip(unsorted, found, strict=True):
+        if (nulls := samples[at].counted_as_nan()) is not None:
+            selector.has_nan = selector.has_nan | nulls.any(axis=-1)[..., None, None]
+        selectors[at] = selector
+    return [selectors[at] for at in range(len(samples))]
+
+
+def _arm(backend: Backend, settings: Settings, sample: Sample, selector: Selector) -> Arm:
+    size, max_n = selector.size, max(selector.max_n, 1)
+    n = max(size, 1) if isinstance(size, int) else backend.clip(size, 1)
+    if not sample.is_clustered:
+        return Arm(selector, n, n, max_n, None)
+    sums = sample.cluster_sums
+    if sums is None:
+        neighbours = selector.values_at(estimate_ranks(backend, settings.q, n)[0], span=2)
+        sums = cluster_sums(backend, settings, sample, neighbours)
+    return Arm(selector, n, effective_size(backend, sums, n), max_n, sums)

@@ -1,0 +1,58 @@
+"""The plain way to find order statistics, on any device: sort, and read."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+from quantboot._backends import HOST, Backend
+from quantboot._select import dtypes
+from quantboot._select.base import Request, Selector
+from quantboot._types import Array
+
+
+class SortSelector(Selector):
+    def __init__(self, backend: Backend, x: Array, request: Request) -> None:
+        self._backend = backend
+        self._values = to_sortable(backend, x)
+        self.size = self.max_n = x.shape[-1]
+        if backend.is_float(self._values):
+            is_nan = backend.xp.isnan(self._values)
+            # Where a sort puts NaN depends on the library, and in some on its sign.
+            self._values = backend.xp.where(is_nan, math.inf, self._values)
+            self.has_nan = backend.xp.any(is_nan, axis=-1)[..., None, None]
+            if request.omit_nan:
+                self.size = x.shape[-1] - backend.rows.count(is_nan)[..., None]
+
+    @cached_property
+    def _ordered(self) -> Array:
+        return self._backend.rows.sort(self._values)
+
+    def values_at(self, ranks: Array, span: int) -> Array:
+        return gather_by_quantile(self._backend, self._ordered, ranks - 1)
+
+
+def to_sortable(backend: Backend, x: Array, unit: Any = None) -> Array:
+    """The same numbers in a dtype that can be sorted and subtracted. Durations count in `unit`."""
+    xp = backend.xp
+    if backend is HOST:
+        return dtypes.to_sortable(x, unit)
+    if x.dtype == xp.bool:
+        return xp.astype(x, xp.int8)
+    if backend.is_float(x) and xp.finfo(x.dtype).bits < 32:
+        return xp.astype(x, xp.float32)
+    return x
+
+
+def gather_by_quantile(backend: Backend, table: Array, positions: Array) -> Array:
+    """Read ``(*batch, N)`` at 0-based positions of shape ``(Q, K)`` or ``(*batch, Q, K)``."""
+    *batch, rows, width = positions.shape
+    found = backend.rows.gather(table, backend.xp.reshape(positions, (*batch, rows * width)))
+    return backend.xp.reshape(found, (*found.shape[:-1], rows, width))
+
+
+def search_by_quantile(backend: Backend, table: Array, values: Array) -> Array:
+    """How many entries of a sorted ``(*batch, N)`` lie below values of shape ``(..., Q, K)``."""
+    *batch, rows, width = values.shape
+    flat = backend.xp.reshape(values, (*batch, rows * width))
+    found = backend.rows.searchsorted(table, flat, "left")
+    return backend.xp.reshape(found, (*found.shape[:-1], rows, width))
