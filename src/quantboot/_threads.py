@@ -2,8 +2,9 @@
 
 import os
 import threading
+from collections import deque
 from collections.abc import Callable, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from concurrent.futures import CancelledError
 from contextvars import ContextVar, copy_context
 from typing import TypeVar
 
@@ -33,22 +34,50 @@ def thread_count() -> int:
 def thread_map(
     function: Callable[[T], R], items: Sequence[T], max_threads: int | None = None
 ) -> list[R]:
-    """Map in order. No pool outlives the call, so forking stays safe.
+    """Map in order. No thread outlives a call that succeeds, so forking stays safe.
 
     After an error or Ctrl-C no further item is started, here or in a map that an item makes.
     """
     threads = min(thread_count(), len(items), len(items) if max_threads is None else max_threads)
     if threads <= 1:
         return [_unless_abandoned(function, item) for item in items]
-    pool, abandoned = ThreadPoolExecutor(threads, _PREFIX), threading.Event()
-    context = copy_context()  # it also carries NumPy's error state
-    context.run(_ABANDONED.set, abandoned)
+
+    # An executor would do, but Ctrl-C while work is being submitted can leave it deadlocked.
+    results: dict[int, R] = {}
+    errors: list[BaseException] = []
+    waiting, abandoned = deque(enumerate(items)), threading.Event()
+
+    def work() -> None:
+        _ABANDONED.set(abandoned)
+        try:
+            while (job := _take(waiting)) is not None:
+                results[job[0]] = _unless_abandoned(function, job[1])
+        except BaseException as error:
+            errors.append(error)
+            abandoned.set()
+
+    # The context carries NumPy's error state.
+    workers = [
+        threading.Thread(target=copy_context().run, args=[work], name=f"{_PREFIX}-{at}")
+        for at in range(threads)
+    ]
     try:
-        futures = [pool.submit(context.copy().run, function, item) for item in items]
-        return [future.result() for future in futures]
+        for worker in workers:
+            worker.start()
+        for worker in workers:
+            worker.join()
     finally:
         abandoned.set()
-        pool.shutdown(cancel_futures=True)
+    if errors:
+        raise errors[0]
+    return [results[at] for at in range(len(items))]
+
+
+def _take(waiting: deque[T]) -> T | None:
+    try:
+        return waiting.popleft()
+    except IndexError:
+        return None
 
 
 def _unless_abandoned(function: Callable[[T], R], item: T) -> R:

@@ -11,6 +11,7 @@ from quantboot._ranks.draws import Noise
 from quantboot._ranks.support import window_width
 from quantboot._samples.arms import Arm, prepare
 from quantboot._samples.base import Sample
+from quantboot._select.host import reads_in_place
 from quantboot._settings import Settings
 from quantboot._threads import thread_map
 from quantboot._types import Array, Fields
@@ -20,6 +21,7 @@ Algorithm = Callable[[Backend, Settings, Sequence[Sample | Arm], Sequence[Noise]
 
 # A table of `poisson` ranks takes as long as this many replicates. Short blocks let Ctrl-C in.
 _POISSON_TABLE_COST = 2**15
+_INTERLEAVED_COLUMNS = 16
 
 
 def in_blocks(
@@ -72,7 +74,18 @@ def _column_cost(settings: Settings, samples: Sequence[Sample]) -> int:
         ranks = window_width(settings.q, max_n) + _POISSON_TABLE_COST * (
             settings.method == "poisson"
         )
+    if all(_is_interleaved(sample, settings) for sample in samples):
+        length = min(length, int(HOST.block_size) // _INTERLEAVED_COLUMNS)
     return max(length, len(settings.q) * int(ranks))
+
+
+def _is_interleaved(sample: Sample, settings: Settings) -> bool:
+    """Whether columns share cache lines and are read without a copy, and so best read together."""
+    x = sample.values
+    is_plain = (
+        type(x) in (np.ndarray, np.memmap) and len(sample.arrays) == 1 and not sample.is_sorted
+    )
+    return is_plain and abs(x.strides[-1]) > x.itemsize and reads_in_place(x, settings.q)
 
 
 def _cut(array: Array, axis: int, part: slice) -> Array:

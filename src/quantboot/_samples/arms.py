@@ -1,5 +1,6 @@
 """Where ranks meet data: prepare each arm, and read its order statistics."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -42,7 +43,8 @@ class OrderStatistics(NamedTuple):
 
 def prepare(backend: Backend, settings: Settings, samples: Sequence[Sample | Arm]) -> list[Arm]:
     """Find each sample's size, and its clusters' sums. What is an arm already stays as it is."""
-    request = Request(settings.q, settings.nan_policy == "omit", settings.unit)
+    n_draws = int(settings.n_resamples) if settings.n_resamples < math.inf else 0
+    request = Request(settings.q, settings.nan_policy == "omit", settings.unit, n_draws=n_draws)
     pending = [sample for sample in samples if isinstance(sample, Sample)]
     selectors = iter(_selectors(backend, request, pending))
     return [

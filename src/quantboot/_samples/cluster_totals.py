@@ -8,8 +8,13 @@ import numpy as np
 
 from quantboot._backends import HOST, Backend
 from quantboot._samples.base import Sample
+from quantboot._select import kernel
 from quantboot._select.sort import to_sortable
 from quantboot._types import Array
+
+# A shorter column does not repay a call of its own, and a longer one could overflow the counts.
+_KERNEL_LENGTHS = range(2**9, 2**32)
+_BLOCK = 2**22  # values at a time, so that Ctrl-C is heard
 
 
 class ClusterTotals(NamedTuple):
@@ -26,6 +31,8 @@ class ClusterTotals(NamedTuple):
 def cluster_totals(backend: Backend, sample: Sample, limits: Array, unit: Any) -> ClusterTotals:
     """Count the values above ``limits[..., 0]`` and those below ``limits[..., 1]``."""
     xp, x = backend.xp, to_sortable(backend, sample.values, unit)
+    if backend is HOST and _should_use_kernel(sample):
+        return _by_kernel(x, sample, limits)
     present = x == x
     if (left_out := sample.left_out()) is not None:
         present = present & ~left_out
@@ -39,6 +46,30 @@ def cluster_totals(backend: Backend, sample: Sample, limits: Array, unit: Any) -
         sizes, *sides = _by_sorting(backend, sample.ids, flags)
     above, below = xp.stack(sides[:n_quantiles], axis=-2), xp.stack(sides[n_quantiles:], axis=-2)
     return ClusterTotals(sizes[..., None, :], above, below)
+
+
+def _should_use_kernel(sample: Sample) -> bool:
+    return sample.shape[-1] in _KERNEL_LENGTHS and kernel.kernel_path() != "numpy"
+
+
+def _by_kernel(x: Array, sample: Sample, limits: Array) -> ClusterTotals:
+    """One pass over each column, which finds all of a cluster's counts in one place."""
+    batch, n = np.broadcast_shapes(sample.shape[:-1], limits.shape[:-2]), sample.shape[-1]
+    totals = np.zeros((*batch, int(sample.ids.max()) + 1, 1 + 2 * limits.shape[-2]), np.uint32)
+    x, ids = np.broadcast_to(x, (*batch, n)), np.broadcast_to(sample.ids, (*batch, n))
+    limits = np.broadcast_to(limits, (*batch, *limits.shape[-2:]))
+    left_out = sample.left_out()
+    for column in np.ndindex(batch):
+        own_limits = np.ascontiguousarray(limits[column], x.dtype)
+        for start in range(0, n, _BLOCK):
+            part = (*column, slice(start, start + _BLOCK))
+            present = ... if left_out is None else ~np.broadcast_to(left_out, x.shape)[part]
+            values = np.ascontiguousarray(x[part][present])
+            codes = np.ascontiguousarray(ids[part][present], np.int64)
+            dtype = kernel.DTYPES[x.dtype]
+            kernel.compiled.cluster_totals(dtype, values, codes, own_limits, totals[column])
+    counts = np.ascontiguousarray(totals.swapaxes(-1, -2), np.int64)
+    return ClusterTotals(counts[..., :1, :], counts[..., 1::2, :], counts[..., 2::2, :])
 
 
 def _by_bincount(ids: Array, flags: Sequence[Array]) -> list[Array]:

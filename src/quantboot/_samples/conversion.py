@@ -17,6 +17,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from quantboot._samples.cluster_ids import numeric_codes
 from quantboot._types import Array
 
 #: An array, and where it holds a mere placeholder for a null. None says nowhere.
@@ -71,14 +72,9 @@ def cluster_codes(ids: Any) -> WithNulls:
         except TypeError as error:
             raise TypeError(f"ids must be integers or strings: {error}.") from None
         unknown = np.array([_is_null(label) for label in seen], bool)[codes]
-    elif (
-        flat.dtype.kind in "iu" and flat.size and int(flat.max()) - int(flat.min()) < 2 * flat.size
-    ):
-        codes = np.subtract(flat, flat.min(), dtype=np.int64, casting="unsafe")
-        unknown = np.zeros(flat.shape, bool)
     else:
-        codes = np.unique(flat, return_inverse=True)[1]
-        unknown = flat != flat
+        codes = numeric_codes(flat)
+        unknown = np.zeros(flat.shape, bool) if flat.dtype.kind in "iu" else flat != flat
     unknown = unknown.reshape(labels.shape)
     if nulls is not None:
         unknown = unknown | nulls

@@ -2,7 +2,7 @@
 
 | Data                                  | How                                   | Where     |
 |---------------------------------------|---------------------------------------|-----------|
-| NumPy, memory maps, Dask, CPU tensors | Sort, partition or scan, by size      | `host.py` |
+| NumPy, memory maps, Dask, CPU tensors | Sort, bracket or scan, by size        | `host.py` |
 | JAX                                   | Counting passes on a CPU, else a sort | `jax.py`  |
 | Any other device                      | Its own sort                          | `sort.py` |
 """
@@ -13,6 +13,7 @@ from quantboot._backends import HOST, Backend
 from quantboot._select import host
 from quantboot._select.base import Request, Selector
 from quantboot._select.sort import SortSelector, to_sortable
+from quantboot._select.tails import host_kth_from_each_end
 from quantboot._types import Array
 
 __all__ = ["Request", "Selector", "first_pass", "kth_from_each_end"]
@@ -45,13 +46,8 @@ def kth_from_each_end(backend: Backend, x: Array, k: int) -> tuple[Array, Array]
         ends = order_statistics(backend, x, backend.indexes([[k], [last + 1]]), span=1)
         return ends[..., 0, :], ends[..., 1, :]
     if backend.synchronous:
-        # NumPy vectorises a partition only at a single position.
-        first, second = sorted([k - 1, last])
-        placed = backend.to_host(x).copy()
-        placed.partition(first)
-        if second > first:
-            placed[..., first + 1 :].partition(second - first - 1)
-        ends = backend.xp.asarray(placed.take([k - 1, last], -1), device=backend.device)
+        ends = host_kth_from_each_end(backend.to_host(x), k)
+        ends = backend.xp.asarray(ends, device=backend.device)
         return ends[..., :1], ends[..., 1:]
     ordered = backend.rows.sort(x)
     return ordered[..., k - 1 : k], ordered[..., last : last + 1]

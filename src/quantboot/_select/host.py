@@ -9,6 +9,7 @@ from quantboot._ranks.support import rank_window
 from quantboot._select.base import Request, Selector
 from quantboot._select.bracket import BracketSelector, bracket_shares
 from quantboot._select.dask import ChunkedArray
+from quantboot._select.dtypes import sortable_dtype
 from quantboot._select.kernel import kernel_path
 from quantboot._select.ordered import HostSortSelector
 from quantboot._select.search import scan_arrays
@@ -17,11 +18,11 @@ from quantboot._types import Array
 
 # Where another way becomes faster. Bracketing needs long columns, and enough values in all.
 _MIN_TO_BRACKET = 2**11
-_MIN_VALUES_TO_BRACKET = 6000
+_MAX_TO_BRACKET = 2**21
+_MIN_VALUES_TO_BRACKET = 2**13
 _MAX_QUANTILES_TO_BRACKET = 7
 _MAX_SHARE_TO_BRACKET = 0.6
-_MIN_TO_SCAN = 2**21
-_MIN_TO_SCAN_FOR_MANY = 2**19
+_MIN_TO_SCAN = 2**19
 _MAX_QUANTILES_TO_SCAN_IN_NUMPY = 12
 _MAX_SHARE_TO_SCAN = 0.4
 _MIN_TO_SORT_ON_THREADS = 2**19
@@ -41,16 +42,26 @@ def first_pass(arrays: Sequence[Array | ChunkedArray], request: Request) -> list
     return [scanned.get(at) or _order_a_copy(x, request) for at, x in enumerate(arrays)]
 
 
+def reads_in_place(x: Array, q: tuple[float, ...]) -> bool:
+    """Whether only a small part of each long column will be copied."""
+    is_native = x.dtype == sortable_dtype(x.dtype)
+    return is_native and len(q) <= _MAX_QUANTILES_TO_BRACKET and kernel_path() != "numpy"
+
+
 def _should_scan(x: Array | ChunkedArray, request: Request) -> bool:
     if isinstance(x, ChunkedArray):
         return True
     n, n_quantiles = x.shape[-1], len(request.q)
-    if n < (_MIN_TO_SCAN if _can_bracket(x, request) else _MIN_TO_SCAN_FOR_MANY):
+    if n < _MIN_TO_SCAN:
         return False
-    if n_quantiles <= _MAX_QUANTILES_TO_SCAN_IN_NUMPY or _is_mapped(x):
+    if _is_mapped(x):
         return True
+    if kernel_path() == "numpy":
+        return n_quantiles <= _MAX_QUANTILES_TO_SCAN_IN_NUMPY
+    if _can_bracket(x, request):
+        return n > _MAX_TO_BRACKET
     first, last = rank_window(n, 0.5)
-    return kernel_path() != "numpy" and n_quantiles * (last - first) < _MAX_SHARE_TO_SCAN * n
+    return n_quantiles * (last - first) < _MAX_SHARE_TO_SCAN * n
 
 
 def _can_bracket(x: Array, request: Request) -> bool:

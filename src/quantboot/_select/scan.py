@@ -152,7 +152,7 @@ def _for_each_block(work: Callable[[slice], None], column: Array, *, threads: bo
     is_plain = column.dtype == sortable_dtype(column.dtype) and not np.ma.isMaskedArray(column)
     if is_plain and kernel_path() != "numpy":
         span = _CONTIGUOUS_BLOCK if stride == column.itemsize else _STRIDED_BLOCK
-        longest = max(span // stride, _BLOCK // 8)
+        longest = max(span // stride, _BLOCK // 16)
     n_threads = max(1, min(thread_count(), n // _MIN_FOR_A_THREAD)) if threads else 1
     n_blocks = n_threads * math.ceil(n / longest / n_threads)
     parts = [slice(n * at // n_blocks, n * (at + 1) // n_blocks) for at in range(n_blocks)]
