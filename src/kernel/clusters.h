@@ -5,7 +5,8 @@
 enum { AHEAD = 32 };
 
 typedef struct {
-    const char *values, *codes, *limits; /* limits are pairs: count above one, and below the other */
+    const char *values, *codes,
+        *limits; /* limits are pairs: count above one, and below the other */
     size_t n_values, n_pairs, n_clusters;
     uint32_t *totals; /* for each cluster: its size, and a count for each limit */
     int failed;

@@ -7,20 +7,20 @@ typedef uint64_t (*Compare)(Dtype, const char *tile, const char *edge);
 
 /* Vectors of 16 bytes, which GCC and Clang turn into SSE2, NEON or whatever there is. */
 #if defined(__GNUC__)
-#define COMPARE_HALF(load, type, lane)                               \
-    {                                                                \
-        typedef type Values __attribute__((vector_size(16)));        \
-        typedef lane Bits __attribute__((vector_size(16)));          \
-        enum { LANES = 16 / sizeof(type) };                          \
-        Bits weights = {0}, found = {0};                             \
-        for (int k = 0; k < LANES; k++) weights[k] = (lane)1 << k;   \
-        for (size_t i = 0; i < TILE / 2; i += LANES) {               \
-            Values v;                                                \
-            memcpy(&v, half + i * sizeof(type), sizeof v);           \
-            found |= (Bits)(v >= load(edge, 0)) & (weights << i);    \
-        }                                                            \
-        for (int k = 0; k < LANES; k++) bits |= found[k];            \
-        return bits;                                                 \
+#define COMPARE_HALF(load, type, lane)                             \
+    {                                                              \
+        typedef type Values __attribute__((vector_size(16)));      \
+        typedef lane Bits __attribute__((vector_size(16)));        \
+        enum { LANES = 16 / sizeof(type) };                        \
+        Bits weights = {0}, found = {0};                           \
+        for (int k = 0; k < LANES; k++) weights[k] = (lane)1 << k; \
+        for (size_t i = 0; i < TILE / 2; i += LANES) {             \
+            Values v;                                              \
+            memcpy(&v, half + i * sizeof(type), sizeof v);         \
+            found |= (Bits)(v >= load(edge, 0)) & (weights << i);  \
+        }                                                          \
+        for (int k = 0; k < LANES; k++) bits |= found[k];          \
+        return bits;                                               \
     }
 #endif
 
@@ -31,7 +31,8 @@ INLINE uint64_t compare_half(Dtype t, const char *half, const char *edge) {
     if (t == F32) COMPARE_HALF(f32, float, uint32_t)
     if (t == I32) COMPARE_HALF(i32, int32_t, uint32_t)
 #endif
-    UNROLL for (size_t i = TILE / 2; i--;) bits = 2 * bits + (uint64_t)at_least(t, half, i, edge, 0);
+    UNROLL for (size_t i = TILE / 2; i--;) bits =
+        2 * bits + (uint64_t)at_least(t, half, i, edge, 0);
     return bits;
 }
 
@@ -62,12 +63,14 @@ AVX2 INLINE __m256i compare_eight(Dtype t, const char *x, size_t i, __m256i edge
 }
 
 AVX2 INLINE uint64_t compare_avx2(Dtype t, const char *tile, const char *edge) {
-    __m256i e = itemsize(t) == 8 ? _mm256_set1_epi64x(i64(edge, 0)) : _mm256_set1_epi32(i32(edge, 0));
+    __m256i e =
+        itemsize(t) == 8 ? _mm256_set1_epi64x(i64(edge, 0)) : _mm256_set1_epi32(i32(edge, 0));
     uint64_t bits = 0;
     for (size_t i = 0; i < TILE; i += 32) {
         __m256i bytes = _mm256_packs_epi16(
             _mm256_packs_epi32(compare_eight(t, tile, i, e), compare_eight(t, tile, i + 8, e)),
-            _mm256_packs_epi32(compare_eight(t, tile, i + 16, e), compare_eight(t, tile, i + 24, e)));
+            _mm256_packs_epi32(compare_eight(t, tile, i + 16, e),
+                               compare_eight(t, tile, i + 24, e)));
         /* Packing works within each half of a vector, so put the bytes back in order. */
         if (itemsize(t) == 4) {
             bytes = _mm256_permutevar8x32_epi32(bytes, _mm256_setr_epi32(0, 4, 1, 5, 2, 6, 3, 7));

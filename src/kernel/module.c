@@ -36,7 +36,8 @@ static int to_rows(PyObject *object, void *view) {
 
 static int to_grid(PyObject *object, void *address) {
     Grid *grid = address;
-    if (!PyArg_ParseTuple(object, "dfii", &grid->origin, &grid->offset, &grid->shift, &grid->first)) return 0;
+    if (!PyArg_ParseTuple(object, "dfii", &grid->origin, &grid->offset, &grid->shift, &grid->first))
+        return 0;
     if (grid->shift >= 0 && grid->shift < 32 && grid->first >= 0) return 1;
     PyErr_SetString(PyExc_ValueError, "The grid is out of range.");
     return 0;
@@ -60,11 +61,15 @@ static PyObject *finish(int is_valid, Py_buffer *views, size_t n_views) {
 static PyObject *py_compare(PyObject *Py_UNUSED(module), PyObject *args) {
     Py_buffer v[5], *rows = v, *edges = v + 1, *keep = v + 2, *counts = v + 3, *out = v + 4;
     int dtype, avx2;
-    if (!PyArg_ParseTuple(args, "ipO&y*y*w*w*", &dtype, &avx2, to_rows, rows, edges, keep, counts, out)) return NULL;
+    if (!PyArg_ParseTuple(args, "ipO&y*y*w*w*", &dtype, &avx2, to_rows, rows, edges, keep, counts,
+                          out))
+        return NULL;
     if (!are_rows(rows, dtype)) return finish(0, v, 5);
-    size_t n_rows = (size_t)rows->shape[0], n = (size_t)rows->shape[1], item = (size_t)rows->itemsize;
+    size_t n_rows = (size_t)rows->shape[0], n = (size_t)rows->shape[1],
+           item = (size_t)rows->itemsize;
     size_t n_bins = length(keep, 1), capacity = length(out, item) / n_rows;
-    if (length(edges, item) != n_rows * n_bins || length(counts, 8) != n_rows * n_bins) return finish(0, v, 5);
+    if (length(edges, item) != n_rows * n_bins || length(counts, 8) != n_rows * n_bins)
+        return finish(0, v, 5);
 
     Py_BEGIN_ALLOW_THREADS
     size_t turn = n_rows > 1 && rows->strides[1] != rows->itemsize ? TURN : n;
@@ -82,7 +87,8 @@ static PyObject *py_compare(PyObject *Py_UNUSED(module), PyObject *args) {
                 .out = (char *)out->buf + row * capacity * item,
                 .capacity = capacity,
             };
-            for (size_t bin = 0; bin < n_bins; bin++) s.n_kept += s.keep[bin] ? (size_t)s.counts[bin] : 0;
+            for (size_t bin = 0; bin < n_bins; bin++)
+                s.n_kept += s.keep[bin] ? (size_t)s.counts[bin] : 0;
             ON_PATH(scan, avx2)((Dtype)dtype, &s);
         }
     }
@@ -95,10 +101,13 @@ static PyObject *py_look_up(PyObject *Py_UNUSED(module), PyObject *args) {
     Py_buffer v[5], *row = v, *edges = v + 1, *keep = v + 2, *counts = v + 3, *out = v + 4;
     int dtype, avx2;
     Grid grid;
-    if (!PyArg_ParseTuple(args, "ipO&y*y*w*w*O&", &dtype, &avx2, to_rows, row, edges, keep, counts, out, to_grid, &grid)) return NULL;
+    if (!PyArg_ParseTuple(args, "ipO&y*y*w*w*O&", &dtype, &avx2, to_rows, row, edges, keep, counts,
+                          out, to_grid, &grid))
+        return NULL;
     size_t n_bins = length(keep, 1), item = (size_t)row->itemsize;
     if (!are_rows(row, dtype) || !n_bins || n_bins > MAX_BINS_TO_LOOK_UP ||
-        length(edges, item) != n_bins || length(counts, 8) != 2 * n_bins) return finish(0, v, 5);
+        length(edges, item) != n_bins || length(counts, 8) != 2 * n_bins)
+        return finish(0, v, 5);
     uint16_t *table = PyMem_Malloc(N_CELLS * sizeof *table);
     if (!table) {
         Py_XDECREF(finish(1, v, 5));
@@ -130,7 +139,8 @@ static PyObject *py_histogram(PyObject *Py_UNUSED(module), PyObject *args) {
     Py_buffer v[2], *row = v, *counts = v + 1;
     int dtype, avx2;
     Grid grid;
-    if (!PyArg_ParseTuple(args, "ipO&w*O&", &dtype, &avx2, to_rows, row, counts, to_grid, &grid)) return NULL;
+    if (!PyArg_ParseTuple(args, "ipO&w*O&", &dtype, &avx2, to_rows, row, counts, to_grid, &grid))
+        return NULL;
     if (!are_rows(row, dtype) || length(counts, 8) != N_CELLS) return finish(0, v, 2);
 
     Py_BEGIN_ALLOW_THREADS
@@ -175,7 +185,8 @@ static PyObject *py_number_ids(PyObject *Py_UNUSED(module), PyObject *args) {
     Py_buffer v[3], *ids = v, *codes = v + 1, *table = v + 2;
     Py_ssize_t given;
     if (!PyArg_ParseTuple(args, "y*w*w*n", ids, codes, table, &given)) return NULL;
-    size_t size = length(table, sizeof(Entry)), n = length(ids, 8), n_distinct = (size_t)given, done;
+    size_t size = length(table, sizeof(Entry)), n = length(ids, 8), n_distinct = (size_t)given,
+           done;
     if (length(codes, 8) != n || size & (size - 1)) return finish(0, v, 3);
 
     Py_BEGIN_ALLOW_THREADS
@@ -199,6 +210,7 @@ static PyMethodDef methods[] = {
     {NULL, NULL, 0, NULL},
 };
 
-static PyModuleDef module = {.m_base = PyModuleDef_HEAD_INIT, .m_name = "_kernel", .m_methods = methods};
+static PyModuleDef module = {
+    .m_base = PyModuleDef_HEAD_INIT, .m_name = "_kernel", .m_methods = methods};
 
 PyMODINIT_FUNC PyInit__kernel(void) { return PyModuleDef_Init(&module); }

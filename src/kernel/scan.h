@@ -39,7 +39,8 @@ INLINE const char *next_tile(Dtype t, const Scan *s, char *spare, size_t *n) {
     const char *tile = s->values + (ptrdiff_t)s->start * s->stride;
     *n = s->stop - s->start < TILE ? s->stop - s->start : TILE;
     if (*n < TILE || s->stride != (ptrdiff_t)itemsize(t)) {
-        UNROLL for (size_t i = 0; i < *n; i++) copy_value(t, spare, i, tile + (ptrdiff_t)i * s->stride, 0);
+        UNROLL for (size_t i = 0; i < *n; i++)
+            copy_value(t, spare, i, tile + (ptrdiff_t)i * s->stride, 0);
         return spare;
     }
     for (size_t at = 0; at < TILE * itemsize(t); at += 64) {
@@ -126,8 +127,10 @@ INLINE void count_and_keep(Dtype t, Scan *scan, Compare compare) {
 }
 
 static void histogram_portable(Dtype t, Scan *s) { FOR_DTYPE(t, histogram, s) }
-static void scan_portable(Dtype t, Scan *s) { FOR_DTYPE(t, count_and_keep, s, compare_portable) }
+static void scan_portable(Dtype t, Scan *s){FOR_DTYPE(t, count_and_keep, s, compare_portable)}
 #ifdef AVX2
-AVX2 static void histogram_avx2(Dtype t, Scan *s) { FOR_DTYPE(t, histogram, s) }
-AVX2 static void scan_avx2(Dtype t, Scan *s) { FOR_DTYPE(t, count_and_keep, s, compare_avx2) }
+AVX2 static void histogram_avx2(Dtype t, Scan *s){FOR_DTYPE(t, histogram, s)} AVX2
+    static void scan_avx2(Dtype t, Scan *s) {
+    FOR_DTYPE(t, count_and_keep, s, compare_avx2)
+}
 #endif

@@ -26,14 +26,14 @@
 /* In the order of `_DTYPES` in kernel.py. */
 typedef enum { F64, I64, U64, F32, I32, U32, N_DTYPES } Dtype;
 
-#define FOR_DTYPE(dtype, loop, ...)                 \
-    switch (dtype) {                                \
-        case F64: loop(F64, __VA_ARGS__); break;    \
-        case I64: loop(I64, __VA_ARGS__); break;    \
-        case U64: loop(U64, __VA_ARGS__); break;    \
-        case F32: loop(F32, __VA_ARGS__); break;    \
-        case I32: loop(I32, __VA_ARGS__); break;    \
-        default: loop(U32, __VA_ARGS__);            \
+#define FOR_DTYPE(dtype, loop, ...)              \
+    switch (dtype) {                             \
+        case F64: loop(F64, __VA_ARGS__); break; \
+        case I64: loop(I64, __VA_ARGS__); break; \
+        case U64: loop(U64, __VA_ARGS__); break; \
+        case F32: loop(F32, __VA_ARGS__); break; \
+        case I32: loop(I32, __VA_ARGS__); break; \
+        default: loop(U32, __VA_ARGS__);         \
     }
 
 #define LOADER(name, type)                                  \

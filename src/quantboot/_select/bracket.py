@@ -6,18 +6,19 @@ bracket turns out to miss, they are simply sorted.
 
 import math
 from functools import cache, cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from quantboot._select.base import Request, Selector
 from quantboot._select.dtypes import extremes, next_above, padded, round_up, to_scannable
 from quantboot._select.kernel import count_and_keep
-from quantboot._select.ordered import HostSortSelector, common_size
+from quantboot._select.ordered import HostSortSelector, PartlySorted, common_size
 from quantboot._select.windows import likely_window
 from quantboot._types import Array
 
-_DEVIATIONS = 3.0  # the windows have wide margins of their own
-_MAX_PILOT = 2**14
+_DEVIATIONS = 3.3  # the windows have wide margins of their own
+_MAX_PILOT = 2**13
 
 
 def bracket_shares(n: int, request: Request) -> list[list[float]]:
@@ -35,32 +36,38 @@ def bracket_shares(n: int, request: Request) -> list[list[float]]:
     return shares
 
 
+class _Brackets(NamedTuple):
+    """The bracket of each quantile in each column, in arrays of shape ``(*batch, Q)``."""
+
+    #: It holds the ranks from ``below + 1`` to `through`.
+    below: Array
+    through: Array
+    #: What to add to a rank to find its place among the values that were kept.
+    shift: Array
+    #: It holds the values from `low` up to, but not including, `high`.
+    low: Array
+    high: Array
+
+
 class BracketSelector(Selector):
     def __init__(self, x: Array, request: Request, shares: list[list[float]]) -> None:
         self._x, self._request = x, request
-        batch, n = x.shape[:-1], x.shape[-1]
+        n = self.size = self.max_n = x.shape[-1]
         rows = to_scannable(x, request.unit).reshape(-1, n)
-        edges = _edges(rows, shares, request.resolution)
-        keep = np.array([False, *[True, False] * len(shares)])
+        self._edges = _edges(rows, shares, request.resolution)
         share = sum(high - low for low, high in shares) * (4 if request.resolution else 1)
-        counts, kept = count_and_keep(rows, edges, keep, share)
-        kept_through = counts[:, 1::2].cumsum(axis=1)
-        for values, size in zip(kept, kept_through[:, -1].tolist(), strict=True):
-            values[:size].sort()
-        self._values = kept.ravel()
-        kept_through += np.arange(len(kept))[:, None] * kept.shape[1]
+        self._counts, kept = count_and_keep(rows, self._edges, _odd_bins(len(shares)), share)
+        #: The bin that brackets each quantile.
+        self._bins = [1 + 2 * sum(q > high for _, high in shares) for q in request.q]
 
-        # These have shape (*batch, brackets). A bracket holds the ranks from below + 1 to through.
-        ends = counts.cumsum(axis=1).reshape(*batch, -1)
-        self._below, self._through = ends[..., :-1:2], ends[..., 1::2]
-        self._edges = edges.reshape(*batch, -1)
-        #: What to add to a rank in each bracket to find its place in `_values`.
-        self._shift = kept_through.reshape(*batch, -1) - self._through - 1
-        #: The bracket of each quantile.
-        self._brackets = [sum(q > high for _, high in shares) for q in request.q]
-
-        self.size = self.max_n = n
-        if (sizes := ends[..., -1]).min() < n:
+        if len(rows) == 1:
+            self._kept = PartlySorted(kept[0])
+        else:
+            for values, size in zip(kept, self._counts[:, 1::2].sum(axis=1).tolist(), strict=True):
+                values[:size].sort()
+            self._kept = PartlySorted(kept.ravel(), is_sorted=True)
+        if sum(self._counts.ravel().tolist()) < x.size:
+            sizes = self._counts.sum(axis=1).reshape(x.shape[:-1])
             self.has_nan = (sizes < n)[..., None, None]
             self.size, self.max_n = common_size(sizes)
 
@@ -68,43 +75,68 @@ class BracketSelector(Selector):
     def _sorted(self) -> HostSortSelector:
         return HostSortSelector(self._x, self._request)
 
+    @cached_property
+    def _brackets(self) -> _Brackets:
+        through = self._counts.cumsum(axis=1)
+        stop = self._counts[:, 1::2].cumsum(axis=1).repeat(2, axis=1)
+        stop += np.arange(len(stop))[:, None] * (self._kept.size // len(stop))
+        bins, before = self._bins, [at - 1 for at in self._bins]
+        shape = (*self._x.shape[:-1], -1)
+        return _Brackets(
+            below=through.take(before, 1).reshape(shape),
+            through=through.take(bins, 1).reshape(shape),
+            shift=(stop.take(bins, 1) - through.take(bins, 1) - 1).reshape(shape),
+            low=self._edges.take(bins, 1).reshape(shape),
+            high=self._edges[:, 1:].take(bins, 1).reshape(shape),
+        )
+
     def values_at(self, ranks: Array, span: int) -> Array:
-        if ranks.shape[-2] != len(self._brackets) or not ranks.size:
+        if ranks.shape[-2] != len(self._bins) or not ranks.size:
             return self._sorted.values_at(ranks, span)
-        below, through, shift = self._by_quantile(self._below, self._through, self._shift)
-        first, last = np.minimum.reduce(ranks, axis=-1), np.maximum.reduce(ranks, axis=-1)
-        if np.count_nonzero((first <= below) | (last > through)):
+        if self._x.ndim == len(self._bins) == 1:
+            # The usual call is short enough that steps on tiny arrays would double its time.
+            below, inside, _ = self._counts[0].tolist()
+            places = ranks - (below + 1)
+            first, last = places.item(places.argmin()), places.item(places.argmax())
+            if first < 0 or last >= inside:
+                return self._sorted.values_at(ranks, span)
+            return self._kept.sort_between([first], [last + 1]).take(places, mode="clip")
+
+        below, through, shift, _, _ = self._brackets
+        first, last = ranks.min(axis=-1), ranks.max(axis=-1)
+        if np.any((first <= below) | (last > through)):
             return self._sorted.values_at(ranks, span)
-        if ranks.shape[:-1] == (1,) and shift.size > 1:
+        kept = self._kept.sort_between((first + shift).ravel(), (last + shift + 1).ravel())
+        if ranks.shape[:-1] == (1,):
             # The columns share their ranks. Lining up their windows saves a large array of places.
-            windows = self._values.take(shift + np.arange(first[0], last[0] + 1))
+            windows = kept.take(shift + np.arange(first[0], last[0] + 1))
             return windows.take(ranks - first, axis=-1, mode="clip")
-        return self._values.take(ranks + shift[..., None], mode="clip")
+        return kept.take(ranks + shift[..., None], mode="clip")
 
     def count_below(self, edges: Array) -> Array:
-        if edges.shape[-2] != len(self._brackets) or not edges.size:
+        if edges.shape[-2] != len(self._bins) or not edges.size:
             return self._sorted.count_below(edges)
-        rounded, too_high = round_up(edges, self._values.dtype)
-        low, high = self._by_quantile(self._edges[..., 1::2], self._edges[..., 2::2])
+        below, through, shift, low, high = self._brackets
+        rounded, too_high = round_up(edges, low.dtype)
         if too_high.any() or np.any((rounded.min(axis=-1) < low) | (rounded.max(axis=-1) > high)):
             return self._sorted.count_below(edges)
 
-        shape = np.broadcast_shapes(low.shape, edges.shape[:-1])
+        shape, kept = np.broadcast_shapes(low.shape, edges.shape[:-1]), self._kept.sorted()
         rounded = np.broadcast_to(rounded, (*shape, edges.shape[-1]))
-        by_quantile = self._by_quantile(self._below, self._through, self._shift + 1)
-        below, through, shift = (np.broadcast_to(each, shape) for each in by_quantile)
+        starts, stops = (np.broadcast_to(each + shift + 1, shape) for each in (below, through))
         counts = np.empty(rounded.shape, np.int64)
         for row in np.ndindex(shape):
-            values = self._values[below[row] + shift[row] : through[row] + shift[row]]
-            counts[row] = values.searchsorted(rounded[row]) + below[row]
-        return counts
+            counts[row] = kept[starts[row] : stops[row]].searchsorted(rounded[row])
+        return counts + below[..., None]
 
-    def _by_quantile(self, *by_bracket: Array) -> list[Array]:
-        return [each.take(self._brackets, -1) for each in by_bracket]
+
+@cache
+def _odd_bins(n_brackets: int) -> Array:
+    return np.arange(2 * n_brackets + 1) % 2 == 1
 
 
 def _pilot_size(n: int) -> int:
-    return min(int(n ** (2 / 3)), _MAX_PILOT)
+    return min(int(0.6 * n ** (2 / 3)) + 100, _MAX_PILOT)
 
 
 @cache
@@ -116,21 +148,20 @@ def _one_in_each_unit() -> Array:
 def _edges(rows: Array, shares: list[list[float]], resolution: float | None) -> Array:
     """For each row: the least value of the dtype, and where each bracket starts and stops."""
     n, size = rows.shape[1], _pilot_size(rows.shape[1])
-    pilot = rows[:, (_one_in_each_unit()[:size] * (n / size)).astype(np.intp)]
-    pilot = np.ascontiguousarray(pilot)
+    places = (_one_in_each_unit()[:size] * (n / size)).astype(np.intp)
+    # `take` is the faster, but would first copy strided rows whole.
+    pilot = rows.take(places, 1, mode="clip") if rows.flags.c_contiguous else rows[:, places].copy()
     pilot.sort()
-    ends = [-1.0, *(end for bracket in shares for end in bracket)]
-    last = pilot[:, -1]
-    if np.count_nonzero(last != last):
+    ends = [0.0, *(end for bracket in shares for end in bracket)]
+    if (greatest := pilot.item(pilot.argmax())) != greatest:  # NaN, which sorts last
         present = np.count_nonzero(pilot == pilot, axis=1, keepdims=True)
         edges = np.take_along_axis(pilot, (present * np.clip(ends, 0, 1 - 1e-9)).astype(np.intp), 1)
         edges[edges != edges] = np.inf
     else:
-        edges = pilot.take([int(end * size) for end in ends], axis=1, mode="clip")
-    least, greatest = extremes(rows.dtype)
-    edges[:, : 1 + (ends[1] <= 0)] = least
+        edges = pilot.take([int(end * size) for end in ends], 1, mode="clip")
+    edges[:, : 1 + (ends[1] <= 0)] = extremes(rows.dtype)[0]
     if ends[-1] >= 1:
-        edges[:, -1] = greatest
+        edges[:, -1] = extremes(rows.dtype)[1]
     if resolution:
         edges[:, 1::2], edges[:, 2::2] = padded(edges[:, 1::2], edges[:, 2::2], 2 * resolution)
     edges[:, 2::2] = next_above(edges[:, 2::2])

@@ -1,5 +1,6 @@
 """The dtypes in which values are ordered, and steps through the values of a dtype."""
 
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from quantboot._types import Array
 
 
+@cache
 def sortable_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
     """The native dtype in which values of `dtype` are ordered."""
     if dtype.kind in "biu":
@@ -27,8 +29,9 @@ def to_scannable(x: Array, unit: Any = None) -> Array:
     return x if x.dtype == sortable_dtype(x.dtype) else to_sortable(x, unit)
 
 
+@cache
 def extremes(dtype: np.dtype[Any]) -> Array:
-    """The least and the greatest value of a sortable dtype."""
+    """The least and the greatest value of a sortable dtype. Callers share the array."""
     if dtype.kind == "f":
         return np.array([-np.inf, np.inf], dtype)
     return np.array([np.iinfo(dtype).min, np.iinfo(dtype).max], dtype)
@@ -38,14 +41,14 @@ def next_above(x: Array) -> Array:
     """The next value of the dtype. The greatest has none, and is returned as it is."""
     if x.dtype.kind == "f":
         return np.nextafter(x, np.inf)
-    return x + (x < np.iinfo(x.dtype).max)
+    return x + (x < extremes(x.dtype)[1])
 
 
 def next_below(x: Array) -> Array:
     """The previous value of the dtype. The least has none, and is returned as it is."""
     if x.dtype.kind == "f":
         return np.nextafter(x, -np.inf)
-    return x - (x > np.iinfo(x.dtype).min)
+    return x - (x > extremes(x.dtype)[0])
 
 
 def round_up(edges: Array, dtype: np.dtype[Any]) -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""Choose how to read arrays in host memory: sort them, bracket them or scan them."""
+"""Choose how to read arrays in host memory: sort, partition, bracket or scan them."""
 
 import mmap
 from collections.abc import Sequence
@@ -11,15 +11,17 @@ from quantboot._select.bracket import BracketSelector, bracket_shares
 from quantboot._select.dask import ChunkedArray
 from quantboot._select.dtypes import sortable_dtype
 from quantboot._select.kernel import kernel_path
-from quantboot._select.ordered import HostSortSelector
+from quantboot._select.ordered import HostSortSelector, PartitionSelector
 from quantboot._select.search import scan_arrays
 from quantboot._threads import thread_count
 from quantboot._types import Array
 
 # Where another way becomes faster. Bracketing needs long columns, and enough values in all.
+_MIN_TO_PARTITION = 2**12
+_MAX_TO_PARTITION = 2**16
 _MIN_TO_BRACKET = 2**11
 _MAX_TO_BRACKET = 2**21
-_MIN_VALUES_TO_BRACKET = 2**13
+_MIN_VALUES_TO_BRACKET = 2**15
 _MAX_QUANTILES_TO_BRACKET = 7
 _MAX_SHARE_TO_BRACKET = 0.6
 _MIN_TO_SCAN = 2**19
@@ -75,6 +77,8 @@ def _can_bracket(x: Array, request: Request) -> bool:
 
 def _order_a_copy(x: Array, request: Request) -> Selector:
     n = x.shape[-1]
+    if x.ndim == len(request.q) == 1 and _MIN_TO_PARTITION <= n < _MAX_TO_PARTITION:
+        return PartitionSelector(x, request)
     if _can_bracket(x, request):
         shares = bracket_shares(n, request)
         if sum(high - low for low, high in shares) < _MAX_SHARE_TO_BRACKET:

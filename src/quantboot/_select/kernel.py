@@ -70,7 +70,7 @@ def count_and_keep(rows: Array, edges: Array, keep: Array, share: float) -> tupl
         else:
             counts = np.zeros(edges.shape, np.int64)
             compiled.compare(*arguments, counts, out)
-        if (needed := max((counts @ keep).tolist())) <= capacity:
+        if (needed := max(counts.dot(keep).tolist())) <= capacity:
             return counts, out[:, :needed] if len(rows) == 1 else out
         capacity = needed
 

@@ -13,7 +13,7 @@ from quantboot._threads import thread_map
 from quantboot._types import Array
 
 _MAX_RANGES = 6  # with more, a sort is faster than the partitions
-_MIN_TO_PARTITION = 2**12
+_MIN_TO_PARTITION = 2**11
 
 
 class HostSortSelector(Selector):
@@ -66,15 +66,36 @@ class HostSortSelector(Selector):
         return np.where(too_high, self.size, np.minimum(counts, self.size))
 
 
+class PartitionSelector(HostSortSelector):
+    """Orders only what is read of a copy of one column, which has little overhead."""
+
+    def __init__(self, x: Array, request: Request) -> None:
+        self._copy(x, request)
+        self._values = PartlySorted(self._ordered)
+
+    def values_at(self, ranks: Array, span: int) -> Array:
+        if not ranks.size:
+            return self._ordered[ranks]
+        places = ranks - 1
+        first, last = places.item(places.argmin()), places.item(places.argmax())
+        return self._values.sort_between([first], [last + 1]).take(places, mode="clip")
+
+    def count_below(self, edges: Array) -> Array:
+        self._values.sorted()  # which sorts `_ordered`
+        return super().count_below(edges)
+
+
 class PartlySorted:
     """1-D values that are put in order only where they are read. Threads may share them."""
 
-    def __init__(self, values: Array) -> None:
+    def __init__(self, values: Array, *, is_sorted: bool = False) -> None:
+        """With `is_sorted`, they are left as they are."""
         self._values, self.size = values, values.size
         self._lock = threading.Lock()
         #: Each value before one of these positions is at most each value from there on.
         self._splits = [0, values.size]
-        self._sorted_from: set[int] = set()
+        #: The splits from which the values are in order up to the next.
+        self._sorted_from: set[int] = {0} if is_sorted else set()
 
     def sort_between(self, starts: Array, stops: Array) -> Array:
         """The values, in which each range of positions holds what it would after a sort."""
@@ -93,7 +114,8 @@ class PartlySorted:
             return self._values.copy()
 
     def _sort(self, start: int, stop: int) -> None:
-        for position in (start, stop):
+        # The first partition should leave the shorter part for the second.
+        for position in (start, stop) if start + stop > self.size else (stop, start):
             at = bisect_right(self._splits, position)
             before = self._splits[at - 1]
             if before < position and before not in self._sorted_from:

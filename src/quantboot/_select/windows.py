@@ -13,13 +13,12 @@ _SKEW = 12  # ranks, for the longer tail of a skewed distribution
 
 def likely_window(n: int, q: float, request: Request) -> tuple[int, int]:
     """The first and last rank around a quantile that the call is at all likely to read."""
-    first, last = rank_window(n, q)
     if not request.n_draws:
-        return first, last
+        return rank_window(n, q)
     # By a normal tail bound, about one call in a thousand draws a rank further out.
     deviations = math.sqrt(2 * math.log(100 * request.n_draws * len(request.q)))
     reach = deviations * math.sqrt(n * q * (1 - q)) + _SKEW
-    return max(first, int(n * q - reach)), min(last, int(n * q + reach))
+    return max(1, int(n * q - reach)), min(n, int(n * q + reach))
 
 
 def quantile_windows(n: int, request: Request) -> Array:
