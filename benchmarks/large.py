@@ -84,7 +84,7 @@ def bytes_received():
 
     def recording(columns):
         tallies = scan_chunks(columns)
-        passes.append(sum(part.nbytes for tally in tallies for part in tally.kept))
+        passes.append(sum(tally.kept.nbytes for tally in tallies))
         return tallies
 
     with mock.patch.object(search, "scan_chunks", recording):

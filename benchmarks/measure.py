@@ -2,6 +2,7 @@
 
 import time
 import tracemalloc
+from functools import partial
 
 import numpy as np
 
@@ -14,9 +15,14 @@ def seconds(call):
 
 def race(*calls, budget=3.0, least=3):
     """The median time of each call. They take turns, so that noise falls on all alike."""
+    return take_turns(*(partial(seconds, call) for call in calls), budget=budget, least=least)
+
+
+def take_turns(*timers, budget=3.0, least=3):
+    """The same for calls that return their own time."""
     rounds, start = [], time.perf_counter()
     while len(rounds) < least or time.perf_counter() - start < budget:
-        rounds.append([seconds(call) for call in calls])
+        rounds.append([timer() for timer in timers])
     return np.median(rounds, axis=0)
 
 

@@ -1,17 +1,22 @@
 """Time and peak memory beside every peer, as N and B grow. Redraws docs/images/benchmarks.png."""
 
-from functools import partial
+import os
+from functools import cache, lru_cache, partial
 from pathlib import Path
+from unittest import mock
 
 import matplotlib.pyplot as plt
 import numpy as np
+import polars as pl
 import pyarrow as pa
+import pyarrow.compute as pc
 import tea_tasting
 from scipy import stats
 
 import quantboot as qb
 from benchmarks.measure import duration, header, memory, peak_bytes, power, race, row
 from benchmarks.recipe import arms, sort_recipe
+from quantboot._select import kernel
 
 Q = 0.9
 PICTURE = Path(__file__).parents[1] / "docs" / "images" / "benchmarks.png"
@@ -60,23 +65,55 @@ ONE_SAMPLE = {
 }
 
 
+shared_arms = lru_cache(maxsize=1)(arms)
+
+
+@cache
+def measured(make, n, b):
+    make(*arms(1000), 50)()  # imports and caches
+    call = make(*shared_arms(n), b)
+    peak, (time,) = peak_bytes(call), race(call, budget=0.3, least=1)
+    return time, peak
+
+
 def sweep(title, cases, makers):
     """For each peer, its times and peaks at the points that it can finish."""
     header(title, *makers)
     found = {name: [] for name in makers}
     for point, n, b in cases:
-        data, cells = arms(n), []
+        cells = []
         for name, make in makers.items():
             if name in BY_RESAMPLING and n * b > _MAX_RESAMPLED:
                 cells.append("not run")
                 continue
-            make(*arms(1000), 50)()  # imports and caches
-            call = make(*data, b)
-            peak, (time,) = peak_bytes(call), race(call, budget=1.5, least=1)
+            time, peak = measured(make, n, b)
             found[name].append((point, time, peak))
             cells.append(f"{duration(time)}, {memory(peak)}")
         row(power(point), *cells)
     return found
+
+
+def one_value():
+    """`quantile_ci` on one thread, beside functions that give an estimate and no interval."""
+    header("Values", "quantile_ci", "np.partition", "Polars", "PyArrow", "no kernel")
+    for n in (10**6, 10**7):
+        x = arms(n)[0]
+        for typed in (x, x.astype("f4"), (1e5 * x).astype("i4"), (100 * x).astype("u2")):
+            with mock.patch.dict(os.environ, QUANTBOOT_NUM_THREADS="1"):
+                times = race(
+                    partial(qb.quantile_ci, typed, Q),
+                    partial(np.partition, typed, int(Q * n)),
+                    partial(pl.Series(typed).quantile, Q),
+                    partial(pc.quantile, pa.array(typed), Q, interpolation="lower"),
+                    partial(without_kernel, typed),
+                    budget=0.5,
+                )
+            row(f"{power(n)} {typed.dtype}", *map(duration, times))
+
+
+def without_kernel(x):
+    with mock.patch.object(kernel, "PATHS", ["numpy"]):
+        qb.quantile_ci(x, Q)
 
 
 def draw(by_size, by_resamples):
@@ -101,6 +138,7 @@ def main():
     by_size = sweep("N an arm", sizes, BY_RANKS | BY_RESAMPLING)
     by_resamples = sweep("B", resamples, BY_RANKS | BY_RESAMPLING)
     sweep("N", sizes, ONE_SAMPLE)
+    one_value()
     draw(by_size, by_resamples)
 
 

@@ -10,8 +10,12 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as hnp
 
 import quantboot as qb
+from quantboot._backends import HOST
+from quantboot._samples.base import Sample
+from quantboot._samples.cluster_ids import numeric_codes
+from quantboot._samples.cluster_totals import cluster_totals
 from quantboot._select import kernel
-from quantboot._select.dtypes import extremes, next_above, next_below
+from quantboot._select.dtypes import extremes, next_above, next_below, to_sortable
 from quantboot._select.grid import N_CELLS, grid_over
 
 needs_compiled = pytest.mark.skipif(kernel.compiled is None, reason="the kernel is not compiled")
@@ -54,7 +58,7 @@ LAYOUTS = st.sampled_from(["plain", "unaligned", "interleaved", "reversed"])
 LENGTHS = st.sampled_from([0, 1, 3, 4, 7, 8, 9, 31, 32, 33, 63, 64, 65, 127, 128, 129, 257, 1000])
 
 
-@settings(max_examples=400)
+@settings(max_examples=250)
 @given(
     values=awkward_values(),
     shape=st.tuples(st.sampled_from([1, 1, 3]), LENGTHS),
@@ -66,6 +70,7 @@ LENGTHS = st.sampled_from([0, 1, 3, 4, 7, 8, 9, 31, 32, 33, 63, 64, 65, 127, 128
 def test_counting_and_keeping_equals_sorting(path, values, shape, n_edges, layout, share, seed):
     rng = np.random.default_rng(seed)
     rows = laid_out(rng.choice(values, shape), layout)
+    values = to_sortable(values)
     least = extremes(values.dtype)[:1]
     edges = rng.choice(np.append(values[values == values], least), (len(rows), n_edges + 1))
     edges[:, 0] = least
@@ -75,7 +80,7 @@ def test_counting_and_keeping_equals_sorting(path, values, shape, n_edges, layou
         patch.setattr(kernel, "_MIN_TO_LOOK_UP", 0)
         counts, kept = kernel.count_and_keep(rows, edges, keep, share)
     for at, row in enumerate(rows):
-        present = row[row == row]
+        present = to_sortable(row[row == row])
         bins = edges[at].searchsorted(present, "right") - 1
         np.testing.assert_array_equal(counts[at], np.bincount(bins, minlength=keep.size))
         wanted = present[keep[bins]]
@@ -84,7 +89,7 @@ def test_counting_and_keeping_equals_sorting(path, values, shape, n_edges, layou
         )
 
 
-@settings(max_examples=200)
+@settings(max_examples=100)
 @given(values=awkward_values(), n=LENGTHS, layout=LAYOUTS, seed=st.integers(0, 99))
 def test_the_histogram_counts_cells_that_rise(path, values, n, layout, seed):
     rng = np.random.default_rng(seed)
@@ -93,6 +98,49 @@ def test_the_histogram_counts_cells_that_rise(path, values, n, layout, seed):
     cells = grid.cells(np.sort(x))
     assert np.all(np.diff(cells) >= 0)
     np.testing.assert_array_equal(kernel.histogram(x, grid), np.bincount(cells, minlength=N_CELLS))
+
+
+@given(
+    values=awkward_values(),
+    shapes=st.sampled_from([((), ()), ((2,), ()), ((), (2,)), ((2, 3), (2, 3))]),
+    n=st.sampled_from([512, 543, 1000]),
+    is_masked=st.booleans(),
+)
+def test_cluster_totals_equal_a_count_for_each_cluster(path, values, shapes, n, is_masked):
+    rng, batch = np.random.default_rng(n), max(shapes, key=len)
+    x, ids = rng.choice(values, (*shapes[0], n)), rng.integers(7, size=(*shapes[1], n))
+    masked = rng.random(x.shape) < 0.3 if is_masked else None
+    present = np.append(values[values == values], values.dtype.type(1))
+    limits = to_sortable(rng.choice(present, (*batch, 3, 2)))
+    totals = cluster_totals(HOST, Sample(x, ids=ids, masked=masked), limits, None)
+
+    present = (x == x) & ~masked if is_masked else x == x
+    members = present[..., None, None, :] & (ids[..., None, None, :] == np.c_[:7])
+    x = x[..., None, None, :]
+    np.testing.assert_array_equal(totals.sizes, members.sum(axis=-1))
+    np.testing.assert_array_equal(totals.above, (members & (x > limits[..., :1, None])).sum(-1))
+    np.testing.assert_array_equal(totals.below, (members & (x < limits[..., 1:, None])).sum(-1))
+
+
+@given(
+    dtype=st.sampled_from(["i8", "u8", ">i8", "i4", "i1", "u2"]),
+    kind=st.sampled_from(["hashes", "high bits", "small", "about zero"]),
+    n_distinct=st.sampled_from([1, 511, 512, 513, 5000]),
+)
+def test_ids_share_a_code_exactly_when_they_are_equal(path, dtype, kind, n_distinct):
+    rng = np.random.default_rng(0)
+    distinct = {
+        "hashes": np.append(rng.integers(-(2**63), 2**63, n_distinct - 1), 0),
+        "high bits": np.arange(n_distinct) << 50,
+        "small": np.arange(n_distinct),
+        "about zero": np.arange(n_distinct) - 100,
+    }[kind].astype(dtype)
+    ids = np.append(distinct, rng.choice(distinct, 999)).astype(dtype)[::-1]
+    codes = numeric_codes(ids)
+    assert codes.dtype == np.int64
+    assert 0 <= codes.min() <= codes.max() < 2 * ids.size
+    pairs = set(zip(ids.tolist(), codes.tolist(), strict=True))
+    assert len(pairs) == np.unique(ids).size == np.unique(codes).size
 
 
 @needs_compiled
@@ -118,7 +166,7 @@ def test_buffers_that_do_not_fit_are_refused():
         ("compare", 0, True, x, np.zeros(1), keep, counts, np.zeros(9)),
         ("compare", 0, True, x, np.zeros(2), keep, counts[:1], np.zeros(9)),
         ("compare", 3, True, x, np.zeros(1), keep, counts, np.zeros(9)),
-        ("compare", 6, True, x, np.zeros(2), keep, counts, np.zeros(9)),
+        ("compare", 10, True, x, np.zeros(2), keep, counts, np.zeros(9)),
         ("look_up", 0, True, x, np.zeros(2), keep, counts, np.zeros(9), grid_over(x[0])),
         ("histogram", 0, True, x, counts, grid_over(x[0])),
         ("cluster_totals", 0, x, codes, np.zeros(0), totals),

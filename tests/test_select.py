@@ -11,13 +11,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as hnp
 
-from quantboot._select import bins, scan, search
+from quantboot._select import bins, bracket, kernel, scan, search
 from quantboot._select.base import Request
 from quantboot._select.bracket import BracketSelector, bracket_shares
 from quantboot._select.dask import ChunkedArray
 from quantboot._select.dtypes import to_sortable
 from quantboot._select.host import first_pass
-from quantboot._select.ordered import HostSortSelector
+from quantboot._select.ordered import HostSortSelector, PartitionSelector
+from quantboot._select.tails import host_kth_from_each_end
 from quantboot._select.windows import quantile_windows
 from quantboot._threads import thread_map
 
@@ -49,6 +50,7 @@ SELECTORS = {
     "bracket": lambda x, request: BracketSelector(x, request, bracket_shares(x.shape[-1], request)),
     "scan": scanned,
 }
+OF_ONE_COLUMN = SELECTORS | {"partition": PartitionSelector}
 
 
 @pytest.fixture
@@ -82,7 +84,7 @@ def columns(draw):
     return x[:: draw(st.sampled_from([1, 1, -1, 2]))]
 
 
-@pytest.mark.parametrize("kind", SELECTORS)
+@pytest.mark.parametrize("kind", OF_ONE_COLUMN)
 @settings(max_examples=120)
 @given(
     x=columns(),
@@ -104,7 +106,7 @@ def test_selecting_equals_sorting(kind, x, q, width, deviations, budget, resolut
             patch.setattr(scan, name, 2**12)
         patch.setattr(scan, "_PILOT_RANGE", (50, 2**22))
         patch.setattr(scan, "_MIN_FOR_A_THREAD", 5000)
-        selector = SELECTORS[kind](x, Request(q, True, None, resolution))
+        selector = OF_ONE_COLUMN[kind](x, Request(q, True, None, resolution))
         assert selector.size == ordered.size
         assert np.any(selector.has_nan) == (ordered.size < np.ma.count(x))
         if ordered.size:
@@ -171,6 +173,51 @@ def test_counts_near_the_windows_take_no_further_pass(dtype, passes):
     edges = (values[..., None] + np.linspace(-2, 2, 17)).reshape(2, -1)
     np.testing.assert_array_equal(selector.count_below(edges), np.sort(x).searchsorted(edges))
     assert len(passes) == 1
+
+
+@pytest.mark.parametrize("pattern", PATTERNS)
+@pytest.mark.parametrize("shape", [(200_000,), (4, 50_000)])
+@pytest.mark.parametrize("q", [(0.9,), (0.5, 0.001, 0.999, 0.5)])
+def test_brackets_hold_without_a_sort(pattern, shape, q, monkeypatch):
+    x = PATTERNS[pattern](np.random.default_rng(0), 200_000).reshape(shape)
+    request = Request(q, omit_nan=True, resolution=0.01)
+    expected = HostSortSelector(x, request)
+    sizes = np.ravel(expected.size)
+    ranks = np.stack([window_ranks(int(n), q) for n in sizes])
+    ranks = ranks if len(sizes) > 1 else ranks[0]
+    values = expected.values_at(ranks, x.size)
+    if not np.isinf(values).any():  # no bracket has an edge above the greatest value
+        monkeypatch.setattr(bracket, "HostSortSelector", None)
+    (selector,) = first_pass([x], request)
+    assert isinstance(selector, BracketSelector)
+    np.testing.assert_array_equal(selector.values_at(ranks, x.size), values, strict=True)
+    for edges in (values.astype(float) - 0.02, values.astype(float) + 0.02):
+        np.testing.assert_array_equal(selector.count_below(edges), expected.count_below(edges))
+
+
+@pytest.mark.parametrize("pattern", [*PATTERNS, "both signs", "far from zero"])
+def test_many_quantiles_keep_little(pattern, passes):
+    patterns = PATTERNS | {
+        "both signs": lambda rng, n: rng.standard_t(2, n),
+        "far from zero": lambda rng, n: rng.integers(10**9, size=n) + 2**60,
+    }
+    x, q = patterns[pattern](np.random.default_rng(0), 3 * 10**6), tuple(np.arange(1, 20) / 20)
+    ordered = in_order(x)
+    ranks = window_ranks(ordered.size, tuple(map(float, q)))
+    selector = scanned(x, Request(tuple(map(float, q)), omit_nan=True))
+    np.testing.assert_array_equal(selector.values_at(ranks, x.size), ordered[ranks - 1])
+    ((_, (plan,)),) = passes
+    # The windows hold 8% to 10%. The pilot sample alone would add 35% in margins.
+    assert plan.share < (0.6 if kernel.kernel_path() == "numpy" else 0.15)
+
+
+@pytest.mark.parametrize("pattern", [name for name in PATTERNS if name != "gaps"])
+@pytest.mark.parametrize("k", [1, 125, 2500, 4000])
+def test_the_kth_from_each_end(pattern, k):
+    x = PATTERNS[pattern](np.random.default_rng(0), 50_000).astype(float).reshape(5, 2, 5000)
+    before = x.copy()
+    np.testing.assert_array_equal(host_kth_from_each_end(x, k), np.sort(x)[..., [k - 1, -k]])
+    np.testing.assert_array_equal(x, before)
 
 
 def test_dask_arrays_share_two_passes():

@@ -91,6 +91,13 @@ def test_threads_can_be_capped(monkeypatch, cap):
         qb.quantile_ci(x)
 
 
+@pytest.mark.parametrize("shape", [(100_000, 20), (2_200_000, 3), (50_000, 2, 9)])
+def test_interleaved_columns_equal_contiguous_ones(shape):
+    x = np.random.default_rng(0).random(shape, np.float32)
+    ordered = qb.Sorted(np.sort(x, axis=0))
+    assert_same(qb.quantile_ci(x, [0.5, 0.9]), qb.quantile_ci(ordered, [0.5, 0.9]))
+
+
 def test_working_memory_does_not_grow_with_the_batch(monkeypatch):
     monkeypatch.setenv("QUANTBOOT_NUM_THREADS", "1")
     x = np.random.default_rng(0).random((2000, 2000))

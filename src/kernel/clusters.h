@@ -34,7 +34,7 @@ INLINE void add_totals(Dtype t, Totals *totals) {
     }
 }
 
-static void cluster_totals(Dtype t, Totals *totals) { FOR_DTYPE(t, add_totals, totals) }
+static void cluster_totals(Dtype t, Totals *totals) { FOR_DTYPE(t, add_totals, totals); }
 
 /* An entry of a hash table with open addressing. It is free while `count` is zero. */
 typedef struct {

@@ -31,8 +31,8 @@ INLINE uint64_t compare_half(Dtype t, const char *half, const char *edge) {
     if (t == F32) COMPARE_HALF(f32, float, uint32_t)
     if (t == I32) COMPARE_HALF(i32, int32_t, uint32_t)
 #endif
-    UNROLL for (size_t i = TILE / 2; i--;) bits =
-        2 * bits + (uint64_t)at_least(t, half, i, edge, 0);
+    UNROLL
+    for (size_t i = TILE / 2; i--;) bits = 2 * bits + (uint64_t)at_least(t, half, i, edge, 0);
     return bits;
 }
 

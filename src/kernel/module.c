@@ -45,9 +45,13 @@ static int to_grid(PyObject *object, void *address) {
 
 static size_t length(const Py_buffer *view, size_t item) { return (size_t)view->len / item; }
 
+static Dtype sortable(int dtype) { return dtype < N_DTYPES ? (Dtype)dtype : I32; }
+
+static Small small(int dtype) { return dtype < N_DTYPES ? NOT_SMALL : (Small)dtype; }
+
 static int are_rows(const Py_buffer *view, int dtype) {
-    return dtype >= 0 && dtype < N_DTYPES && view->ndim == 2 && view->shape[0] > 0 &&
-           (size_t)view->itemsize == itemsize((Dtype)dtype);
+    if (dtype < 0 || dtype >= N_STORED_DTYPES || view->ndim != 2 || view->shape[0] < 1) return 0;
+    return (size_t)view->itemsize == (dtype >= I8 ? 1 : dtype >= I16 ? 2 : itemsize((Dtype)dtype));
 }
 
 static PyObject *finish(int is_valid, Py_buffer *views, size_t n_views) {
@@ -66,7 +70,7 @@ static PyObject *py_compare(PyObject *Py_UNUSED(module), PyObject *args) {
         return NULL;
     if (!are_rows(rows, dtype)) return finish(0, v, 5);
     size_t n_rows = (size_t)rows->shape[0], n = (size_t)rows->shape[1],
-           item = (size_t)rows->itemsize;
+           item = itemsize(sortable(dtype));
     size_t n_bins = length(keep, 1), capacity = length(out, item) / n_rows;
     if (length(edges, item) != n_rows * n_bins || length(counts, 8) != n_rows * n_bins)
         return finish(0, v, 5);
@@ -78,6 +82,7 @@ static PyObject *py_compare(PyObject *Py_UNUSED(module), PyObject *args) {
             Scan s = {
                 .values = (const char *)rows->buf + (ptrdiff_t)row * rows->strides[0],
                 .stride = rows->strides[1],
+                .small = small(dtype),
                 .start = start,
                 .stop = n - start < turn ? n : start + turn,
                 .edges = (const char *)edges->buf + row * n_bins * item,
@@ -89,7 +94,7 @@ static PyObject *py_compare(PyObject *Py_UNUSED(module), PyObject *args) {
             };
             for (size_t bin = 0; bin < n_bins; bin++)
                 s.n_kept += s.keep[bin] ? (size_t)s.counts[bin] : 0;
-            ON_PATH(scan, avx2)((Dtype)dtype, &s);
+            ON_PATH(scan, avx2)(sortable(dtype), &s);
         }
     }
     Py_END_ALLOW_THREADS
@@ -104,7 +109,7 @@ static PyObject *py_look_up(PyObject *Py_UNUSED(module), PyObject *args) {
     if (!PyArg_ParseTuple(args, "ipO&y*y*w*w*O&", &dtype, &avx2, to_rows, row, edges, keep, counts,
                           out, to_grid, &grid))
         return NULL;
-    size_t n_bins = length(keep, 1), item = (size_t)row->itemsize;
+    size_t n_bins = length(keep, 1), item = itemsize(sortable(dtype));
     if (!are_rows(row, dtype) || !n_bins || n_bins > MAX_BINS_TO_LOOK_UP ||
         length(edges, item) != n_bins || length(counts, 8) != 2 * n_bins)
         return finish(0, v, 5);
@@ -118,6 +123,7 @@ static PyObject *py_look_up(PyObject *Py_UNUSED(module), PyObject *args) {
     Scan s = {
         .values = row->buf,
         .stride = row->strides[1],
+        .small = small(dtype),
         .stop = (size_t)row->shape[1],
         .edges = edges->buf,
         .n_bins = n_bins,
@@ -127,8 +133,8 @@ static PyObject *py_look_up(PyObject *Py_UNUSED(module), PyObject *args) {
         .capacity = length(out, item),
         .grid = grid,
     };
-    fill_table((Dtype)dtype, &s, table);
-    ON_PATH(scan, avx2)((Dtype)dtype, &s);
+    fill_table(sortable(dtype), &s, table);
+    ON_PATH(scan, avx2)(sortable(dtype), &s);
     Py_END_ALLOW_THREADS
     PyMem_Free(table);
     return finish(1, v, 5);
@@ -147,11 +153,12 @@ static PyObject *py_histogram(PyObject *Py_UNUSED(module), PyObject *args) {
     Scan s = {
         .values = row->buf,
         .stride = row->strides[1],
+        .small = small(dtype),
         .stop = (size_t)row->shape[1],
         .counts = counts->buf,
         .grid = grid,
     };
-    ON_PATH(histogram, avx2)((Dtype)dtype, &s);
+    ON_PATH(histogram, avx2)(sortable(dtype), &s);
     Py_END_ALLOW_THREADS
     return finish(1, v, 2);
 }

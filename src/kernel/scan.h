@@ -13,6 +13,7 @@ typedef struct {
 typedef struct {
     const char *values, *edges;
     ptrdiff_t stride; /* of the values, in bytes */
+    Small small;
     size_t n_bins;
     const uint8_t *keep;
     int64_t *counts;
@@ -34,13 +35,34 @@ INLINE int32_t cell_of(Grid grid, double value) {
     return distance == distance ? cell : N_CELLS - 1;
 }
 
-/* The next tile, of which `*n` values count. A short or strided one is copied to `spare`. */
+INLINE void widen(Small small, const char *values, ptrdiff_t stride, size_t n, char *out) {
+    for (size_t i = 0; i < n; i++) {
+        const char *x = values + (ptrdiff_t)i * stride;
+        int32_t value = small == I16   ? i16(x, 0)
+                        : small == U16 ? u16(x, 0)
+                        : small == I8  ? i8(x, 0)
+                                       : u8(x, 0);
+        memcpy(out + 4 * i, &value, 4);
+    }
+}
+
+/* The next tile, of which `*n` values count. A short, strided or small one is copied to `spare`. */
 INLINE const char *next_tile(Dtype t, const Scan *s, char *spare, size_t *n) {
     const char *tile = s->values + (ptrdiff_t)s->start * s->stride;
     *n = s->stop - s->start < TILE ? s->stop - s->start : TILE;
+    if (t == I32 && s->small) {
+        /* Only a loop whose arguments are constants is vectorised. */
+        int is_whole = *n == TILE;
+        if (is_whole && s->small == I16 && s->stride == 2) widen(I16, tile, 2, TILE, spare);
+        else if (is_whole && s->small == U16 && s->stride == 2) widen(U16, tile, 2, TILE, spare);
+        else if (is_whole && s->small == I8 && s->stride == 1) widen(I8, tile, 1, TILE, spare);
+        else if (is_whole && s->small == U8 && s->stride == 1) widen(U8, tile, 1, TILE, spare);
+        else widen(s->small, tile, s->stride, *n, spare);
+        return spare;
+    }
     if (*n < TILE || s->stride != (ptrdiff_t)itemsize(t)) {
-        UNROLL for (size_t i = 0; i < *n; i++)
-            copy_value(t, spare, i, tile + (ptrdiff_t)i * s->stride, 0);
+        UNROLL
+        for (size_t i = 0; i < *n; i++) copy_value(t, spare, i, tile + (ptrdiff_t)i * s->stride, 0);
         return spare;
     }
     for (size_t at = 0; at < TILE * itemsize(t); at += 64) {
@@ -56,7 +78,8 @@ INLINE void histogram(Dtype t, Scan *scan) {
         const char *tile = next_tile(t, &s, spare, &n);
         int32_t cells[TILE];
         for (size_t i = 0; i < TILE; i++) cells[i] = cell_of(s.grid, as_double(t, tile, i));
-        UNROLL for (size_t i = 0; i < n; i++) s.counts[cells[i]]++;
+        UNROLL
+        for (size_t i = 0; i < n; i++) s.counts[cells[i]]++;
     }
 }
 
@@ -85,7 +108,8 @@ INLINE void look_up_tile(Dtype t, Scan *s, const char *tile, size_t n, Compare c
     int32_t cells[TILE], entries[TILE], n_bins = (int32_t)s->n_bins;
     for (size_t i = 0; i < TILE; i++) cells[i] = cell_of(s->grid, as_double(t, tile, i));
     for (size_t i = n; i < TILE; i++) cells[i] = N_CELLS - 1;
-    UNROLL for (size_t i = 0; i < TILE; i++) s->counts[entries[i] = s->table[cells[i]]]++;
+    UNROLL
+    for (size_t i = 0; i < TILE; i++) s->counts[entries[i] = s->table[cells[i]]]++;
 
     uint64_t unsure = compare(I32, (const char *)entries, (const char *)&n_bins);
     for (; unsure; unsure &= unsure - 1) {
@@ -126,11 +150,10 @@ INLINE void count_and_keep(Dtype t, Scan *scan, Compare compare) {
     *scan = s;
 }
 
-static void histogram_portable(Dtype t, Scan *s) { FOR_DTYPE(t, histogram, s) }
-static void scan_portable(Dtype t, Scan *s){FOR_DTYPE(t, count_and_keep, s, compare_portable)}
+static void histogram_portable(Dtype t, Scan *s) { FOR_DTYPE(t, histogram, s); }
+static void scan_portable(Dtype t, Scan *s) { FOR_DTYPE(t, count_and_keep, s, compare_portable); }
+
 #ifdef AVX2
-AVX2 static void histogram_avx2(Dtype t, Scan *s){FOR_DTYPE(t, histogram, s)} AVX2
-    static void scan_avx2(Dtype t, Scan *s) {
-    FOR_DTYPE(t, count_and_keep, s, compare_avx2)
-}
+AVX2 static void histogram_avx2(Dtype t, Scan *s) { FOR_DTYPE(t, histogram, s); }
+AVX2 static void scan_avx2(Dtype t, Scan *s) { FOR_DTYPE(t, count_and_keep, s, compare_avx2); }
 #endif

@@ -8,6 +8,10 @@
 #include <stdint.h>
 #include <string.h>
 
+#if defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__
+#error "The kernel has to see NaN and infinity. Build it without -ffast-math."
+#endif
+
 #if defined(__GNUC__)
 #define INLINE static inline __attribute__((always_inline))
 #define PREFETCH(address) __builtin_prefetch((const void *)(address))
@@ -23,8 +27,12 @@
 #define AVX2 __attribute__((target("avx2,bmi,popcnt")))
 #endif
 
-/* In the order of `_DTYPES` in kernel.py. */
+/* In the order of `DTYPES` in kernel.py. */
 typedef enum { F64, I64, U64, F32, I32, U32, N_DTYPES } Dtype;
+
+/* Small integers are read as they are stored, and then treated as I32. These follow on in `DTYPES`.
+ */
+typedef enum { NOT_SMALL, I16 = N_DTYPES, U16, I8, U8, N_STORED_DTYPES } Small;
 
 #define FOR_DTYPE(dtype, loop, ...)              \
     switch (dtype) {                             \
@@ -48,6 +56,10 @@ LOADER(u64, uint64_t)
 LOADER(f32, float)
 LOADER(i32, int32_t)
 LOADER(u32, uint32_t)
+LOADER(i16, int16_t)
+LOADER(u16, uint16_t)
+LOADER(i8, int8_t)
+LOADER(u8, uint8_t)
 
 INLINE size_t itemsize(Dtype t) { return t < F32 ? 8 : 4; }
 

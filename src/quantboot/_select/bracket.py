@@ -11,7 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from quantboot._select.base import Request, Selector
-from quantboot._select.dtypes import extremes, next_above, padded, round_up, to_scannable
+from quantboot._select.dtypes import (
+    extremes,
+    next_above,
+    padded,
+    round_up,
+    to_scannable,
+    to_sortable,
+)
 from quantboot._select.kernel import count_and_keep
 from quantboot._select.ordered import HostSortSelector, PartlySorted, common_size
 from quantboot._select.windows import likely_window
@@ -57,8 +64,8 @@ class BracketSelector(Selector):
         self._edges = _edges(rows, shares, request.resolution)
         share = sum(high - low for low, high in shares) * (4 if request.resolution else 1)
         self._counts, kept = count_and_keep(rows, self._edges, _odd_bins(len(shares)), share)
-        #: The bin that brackets each quantile.
-        self._bins = [1 + 2 * sum(q > high for _, high in shares) for q in request.q]
+        #: Which bracket each quantile has.
+        self._own = [sum(q > high for _, high in shares) for q in request.q]
 
         if len(rows) == 1:
             self._kept = PartlySorted(kept[0])
@@ -77,23 +84,27 @@ class BracketSelector(Selector):
 
     @cached_property
     def _brackets(self) -> _Brackets:
-        through = self._counts.cumsum(axis=1)
-        stop = self._counts[:, 1::2].cumsum(axis=1).repeat(2, axis=1)
-        stop += np.arange(len(stop))[:, None] * (self._kept.size // len(stop))
-        bins, before = self._bins, [at - 1 for at in self._bins]
-        shape = (*self._x.shape[:-1], -1)
-        return _Brackets(
-            below=through.take(before, 1).reshape(shape),
-            through=through.take(bins, 1).reshape(shape),
-            shift=(stop.take(bins, 1) - through.take(bins, 1) - 1).reshape(shape),
-            low=self._edges.take(bins, 1).reshape(shape),
-            high=self._edges[:, 1:].take(bins, 1).reshape(shape),
-        )
+        ends, kept_ends = self._counts.cumsum(axis=1), self._counts[:, 1::2].cumsum(axis=1)
+        row_starts = np.arange(len(ends))[:, None] * (self._kept.size // len(ends))
+        below, through = ends[:, :-1:2].copy(), ends[:, 1::2].copy()
+        low, high = self._edges[:, 1::2].copy(), self._edges[:, 2::2].copy()
+        shift = row_starts + kept_ends - through - 1
+        # Brackets with no value between them, as when they fall on one tie, serve as one.
+        touch = self._counts[:, 2:-1:2] == 0
+        gaps = np.flatnonzero(touch.any(axis=0)).tolist()
+        for gap in gaps:
+            for start in (below, low):
+                np.copyto(start[:, gap + 1], start[:, gap], where=touch[:, gap])
+        for gap in reversed(gaps):
+            for end in (through, high):
+                np.copyto(end[:, gap], end[:, gap + 1], where=touch[:, gap])
+        fields, shape = (below, through, shift, low, high), (*self._x.shape[:-1], -1)
+        return _Brackets(*(each.take(self._own, 1).reshape(shape) for each in fields))
 
     def values_at(self, ranks: Array, span: int) -> Array:
-        if ranks.shape[-2] != len(self._bins) or not ranks.size:
+        if ranks.shape[-2] != len(self._own) or not ranks.size:
             return self._sorted.values_at(ranks, span)
-        if self._x.ndim == len(self._bins) == 1:
+        if self._x.ndim == len(self._own) == 1:
             # The usual call is short enough that steps on tiny arrays would double its time.
             below, inside, _ = self._counts[0].tolist()
             places = ranks - (below + 1)
@@ -114,7 +125,7 @@ class BracketSelector(Selector):
         return kept.take(ranks + shift[..., None], mode="clip")
 
     def count_below(self, edges: Array) -> Array:
-        if edges.shape[-2] != len(self._bins) or not edges.size:
+        if edges.shape[-2] != len(self._own) or not edges.size:
             return self._sorted.count_below(edges)
         below, through, shift, low, high = self._brackets
         rounded, too_high = round_up(edges, low.dtype)
@@ -150,7 +161,8 @@ def _edges(rows: Array, shares: list[list[float]], resolution: float | None) -> 
     n, size = rows.shape[1], _pilot_size(rows.shape[1])
     places = (_one_in_each_unit()[:size] * (n / size)).astype(np.intp)
     # `take` is the faster, but would first copy strided rows whole.
-    pilot = rows.take(places, 1, mode="clip") if rows.flags.c_contiguous else rows[:, places].copy()
+    pilot = rows.take(places, 1, mode="clip") if rows.flags.c_contiguous else rows[:, places]
+    pilot = to_sortable(pilot)
     pilot.sort()
     ends = [0.0, *(end for bracket in shares for end in bracket)]
     if (greatest := pilot.item(pilot.argmax())) != greatest:  # NaN, which sorts last
@@ -159,9 +171,9 @@ def _edges(rows: Array, shares: list[list[float]], resolution: float | None) -> 
         edges[edges != edges] = np.inf
     else:
         edges = pilot.take([int(end * size) for end in ends], 1, mode="clip")
-    edges[:, : 1 + (ends[1] <= 0)] = extremes(rows.dtype)[0]
+    edges[:, : 1 + (ends[1] <= 0)] = extremes(edges.dtype)[0]
     if ends[-1] >= 1:
-        edges[:, -1] = extremes(rows.dtype)[1]
+        edges[:, -1] = extremes(edges.dtype)[1]
     if resolution:
         edges[:, 1::2], edges[:, 2::2] = padded(edges[:, 1::2], edges[:, 2::2], 2 * resolution)
     edges[:, 2::2] = next_above(edges[:, 2::2])

@@ -7,6 +7,9 @@ import numpy as np
 
 from quantboot._types import Array
 
+#: What the kernel reads without a copy, in the order of its `Dtype` and `Small`.
+SCANNABLE = tuple(map(np.dtype, ["f8", "i8", "u8", "f4", "i4", "u4", "i2", "u2", "i1", "u1"]))
+
 
 @cache
 def sortable_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
@@ -25,8 +28,8 @@ def to_sortable(x: Array, unit: Any = None) -> Array:
 
 
 def to_scannable(x: Array, unit: Any = None) -> Array:
-    """Like `to_sortable`, for the kernel, which reads any strides."""
-    return x if x.dtype == sortable_dtype(x.dtype) else to_sortable(x, unit)
+    """Like `to_sortable`, for the kernel, which also reads small integers and any strides."""
+    return x if x.dtype in SCANNABLE else to_sortable(x, unit)
 
 
 @cache

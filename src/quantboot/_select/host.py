@@ -9,7 +9,7 @@ from quantboot._ranks.support import rank_window
 from quantboot._select.base import Request, Selector
 from quantboot._select.bracket import BracketSelector, bracket_shares
 from quantboot._select.dask import ChunkedArray
-from quantboot._select.dtypes import sortable_dtype
+from quantboot._select.dtypes import SCANNABLE
 from quantboot._select.kernel import kernel_path
 from quantboot._select.ordered import HostSortSelector, PartitionSelector
 from quantboot._select.search import scan_arrays
@@ -46,14 +46,13 @@ def first_pass(arrays: Sequence[Array | ChunkedArray], request: Request) -> list
 
 def reads_in_place(x: Array, q: tuple[float, ...]) -> bool:
     """Whether only a small part of each long column will be copied."""
-    is_native = x.dtype == sortable_dtype(x.dtype)
-    return is_native and len(q) <= _MAX_QUANTILES_TO_BRACKET and kernel_path() != "numpy"
+    return x.dtype in SCANNABLE and len(q) <= _MAX_QUANTILES_TO_BRACKET and kernel_path() != "numpy"
 
 
 def _should_scan(x: Array | ChunkedArray, request: Request) -> bool:
     if isinstance(x, ChunkedArray):
         return True
-    n, n_quantiles = x.shape[-1], len(request.q)
+    n, n_quantiles = int(x.shape[-1]), len(request.q)
     if n < _MIN_TO_SCAN:
         return False
     if _is_mapped(x):

@@ -1,6 +1,6 @@
 """The loops over every value: in the compiled kernel of src/kernel, or else in NumPy.
 
-Values and edges share a sortable dtype. All paths give the same results.
+Values have a `SCANNABLE` dtype, and edges its sortable one. All paths give the same results.
 """
 
 import os
@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from quantboot._select.dtypes import SCANNABLE, to_sortable
 from quantboot._select.grid import N_CELLS, Grid, grid_over
 from quantboot._types import Array
 
@@ -19,8 +20,8 @@ except ImportError:
 
 #: The paths that this installation and processor can take, the fastest first.
 PATHS = ["numpy"] if compiled is None else ["avx2"] * compiled.has_avx2() + ["portable", "numpy"]
-#: The kernel's number for each sortable dtype.
-DTYPES = {np.dtype(name): at for at, name in enumerate(["f8", "i8", "u8", "f4", "i4", "u4"])}
+#: The kernel's number for each dtype that it reads.
+DTYPES = {dtype: at for at, dtype in enumerate(SCANNABLE)}
 
 # With more edges, a look-up table is faster than comparing with each. NumPy sorts instead.
 _MAX_EDGES_TO_COMPARE = {"avx2": 15, "portable": 6, "numpy": 32}
@@ -53,7 +54,7 @@ def count_and_keep(rows: Array, edges: Array, keep: Array, share: float) -> tupl
     if path == "numpy" or keep.size > _MAX_EDGES_TO_LOOK_UP:
         split = _by_sorting if has_many_edges else _by_comparing
         found = [split(row, own, keep) for row, own in zip(rows, edges, strict=True)]
-        out = np.empty((len(rows), max(kept.size for _, kept in found)), rows.dtype)
+        out = np.empty((len(rows), max(kept.size for _, kept in found)), edges.dtype)
         for row, (_, kept) in zip(out, found, strict=True):
             row[: kept.size] = kept
         return np.array([counts for counts, _ in found]), out
@@ -62,7 +63,7 @@ def count_and_keep(rows: Array, edges: Array, keep: Array, share: float) -> tupl
     arguments = DTYPES[rows.dtype], path == "avx2", rows, edges, keep
     capacity = min(n, int(1.5 * share * n) + 64)
     while True:  # the kernel drops what does not fit, and then a second try has room
-        out = np.empty((len(rows), capacity), rows.dtype)
+        out = np.empty((len(rows), capacity), edges.dtype)
         if look_up:
             counts = np.zeros((1, 2 * keep.size), np.int64)
             compiled.look_up(*arguments, counts, out, grid_over(edges[0, 1:]))
@@ -85,7 +86,7 @@ def histogram(values: Array, grid: Grid) -> Array:
 
 
 def _by_comparing(row: Array, edges: Array, keep: Array) -> tuple[Array, Array]:
-    row = np.ascontiguousarray(row)
+    row = to_sortable(row)
     counts, wanted = np.zeros(edges.size, np.int64), np.zeros(row.size, bool)
     for at, edge in enumerate(edges):
         reached = row >= edge
@@ -97,6 +98,6 @@ def _by_comparing(row: Array, edges: Array, keep: Array) -> tuple[Array, Array]:
 
 
 def _by_sorting(row: Array, edges: Array, keep: Array) -> tuple[Array, Array]:
-    ordered = np.sort(row[row == row])
+    ordered = np.sort(to_sortable(row[row == row]))
     counts = np.diff(ordered.searchsorted(edges), append=ordered.size)
     return counts, ordered[keep.repeat(counts)]

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from quantboot._select.dtypes import sortable_dtype, to_scannable
+from quantboot._select.dtypes import SCANNABLE, to_scannable, to_sortable
 from quantboot._select.grid import N_CELLS, Grid
 from quantboot._select.kernel import count_and_keep, histogram, kernel_path
 from quantboot._threads import thread_count, thread_map
@@ -108,7 +108,7 @@ def pilot_sample(column: Array, unit: Any) -> Tally:
     for start in range(0, column.size, step):
         values = _unmasked(subsample(column[start : start + step], stride, rng), unit)
         kept.append(values[values == values])
-    sample = np.concatenate(kept)
+    sample = to_sortable(np.concatenate(kept))
     return Tally(np.array([max(1, stride * sample.size)]), sample, stride=max(stride, 2))
 
 
@@ -126,7 +126,7 @@ def scan_columns(
             tally = Tally(counts, kept, nans=block.size - int(counts.sum()))
             if is_chunk:  # a sum of bit patterns, which no order of summing changes
                 bits = block.view(f"u{block.itemsize}")
-                tally.checksum = int(bits.sum(dtype=bits.dtype))
+                tally.checksum = int(bits.sum(dtype=f"u{plan.edges.itemsize}"))
             total.add(tally)
 
     _for_each_block(scan_block, columns[0], threads=not is_chunk)
@@ -149,7 +149,7 @@ def _for_each_block(work: Callable[[slice], None], column: Array, *, threads: bo
     """Working a block at a time bounds the memory, and lets Ctrl-C in."""
     n, stride = column.size, max(abs(column.strides[0]), column.itemsize)
     longest = _BLOCK
-    is_plain = column.dtype == sortable_dtype(column.dtype) and not np.ma.isMaskedArray(column)
+    is_plain = column.dtype in SCANNABLE and not np.ma.isMaskedArray(column)
     if is_plain and kernel_path() != "numpy":
         span = _CONTIGUOUS_BLOCK if stride == column.itemsize else _STRIDED_BLOCK
         longest = max(span // stride, _BLOCK // 16)
