@@ -25,6 +25,7 @@ from quantboot._select.windows import likely_window
 from quantboot._types import Array
 
 _DEVIATIONS = 3.3  # the windows have wide margins of their own
+_SKEW = 5  # values of the pilot sample, for a far tail, where ranks are not yet normal
 _MAX_PILOT = 2**13
 
 
@@ -34,7 +35,7 @@ def bracket_shares(n: int, request: Request) -> list[list[float]]:
     shares: list[list[float]] = []
     for quantile in sorted(request.q):
         first, last = likely_window(n, quantile, request)
-        margin = (_DEVIATIONS * math.sqrt(pilot * quantile * (1 - quantile)) + 3) / pilot
+        margin = (_DEVIATIONS * math.sqrt(pilot * quantile * (1 - quantile)) + _SKEW) / pilot
         low, high = first / n - margin, last / n + margin
         while shares and low <= shares[-1][1]:
             earlier = shares.pop()
