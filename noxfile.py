@@ -97,6 +97,7 @@ def sanitize(session):
     runtime = session.run("gcc", "-print-file-name=libasan.so", external=True, silent=True).strip()
     # Python frees little at exit, and its own allocator would hide an overrun.
     checks = {"LD_PRELOAD": runtime, "ASAN_OPTIONS": "detect_leaks=0", "PYTHONMALLOC": "malloc"}
+    checks["PYTHONPATH"] = ""  # or another build of the kernel could be found first
     tests = "tests/test_kernel.py", "tests/test_select.py"
     session.run("pytest", "--capture=sys", *tests, *session.posargs, env=checks)
 

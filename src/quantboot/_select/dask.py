@@ -27,7 +27,7 @@ class ChunkedArray:
         # Flattening in Dask would move data between chunks, and here their order does not matter.
         self.shape: tuple[int, ...] = (array.size,) if axis is None else tuple(array.shape)
         self.dtype: np.dtype[Any] = array.dtype
-        self.array = array
+        self.array, self.chunks = array, array.chunks
 
 
 def scan_chunks(columns: Sequence[tuple[ChunkedArray, Place, Plan]]) -> list[Tally]:
@@ -49,7 +49,7 @@ def _graph(x: ChunkedArray, plans: dict[Place, Plan]) -> list[Any]:
     """For each group of columns that share chunks, a tree that merges their tallies."""
     # Optimising each arm alone would hide the tasks that the arms have in common.
     chunks = x.array.to_delayed(optimize_graph=False)
-    lengths = x.array.chunks[: len(x.shape) - 1]
+    lengths = x.chunks[: len(x.shape) - 1]
     roots = []
     for group in np.ndindex(chunks.shape[: len(lengths)]):
         corner = [sum(axis[:at]) for axis, at in zip(lengths, group, strict=True)]
