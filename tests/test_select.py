@@ -170,7 +170,7 @@ def test_counts_near_the_windows_take_no_further_pass(dtype, passes):
     q = (0.5, 0.99)
     (selector,) = first_pass([x], Request(q, resolution=1.0))
     values = selector.values_at(window_ranks(x.size, q), x.size)
-    edges = (values[..., None] + np.linspace(-2, 2, 17)).reshape(2, -1)
+    edges = (values[..., None] + np.linspace(-1.5, 1.5, 13)).reshape(2, -1)
     np.testing.assert_array_equal(selector.count_below(edges), np.sort(x).searchsorted(edges))
     assert len(passes) == 1
 
@@ -191,7 +191,7 @@ def test_brackets_hold_without_a_sort(pattern, shape, q, monkeypatch):
     (selector,) = first_pass([x], request)
     assert isinstance(selector, BracketSelector)
     np.testing.assert_array_equal(selector.values_at(ranks, x.size), values, strict=True)
-    for edges in (values.astype(float) - 0.02, values.astype(float) + 0.02):
+    for edges in (values.astype(float) - 0.015, values.astype(float) + 0.015):
         np.testing.assert_array_equal(selector.count_below(edges), expected.count_below(edges))
 
 

@@ -65,7 +65,8 @@ def thread_map(
         for worker in workers:
             worker.start()
         for worker in workers:
-            worker.join()
+            while worker.is_alive():
+                worker.join(0.05)  # an endless wait does not hear Ctrl-C on every system
     finally:
         abandoned.set()
     if errors:

@@ -53,7 +53,7 @@ class Selector(ABC):
         """How many values of each column lie below float `edges` of shape ``(..., Q, K)``.
 
         This binary search suits data that is in order already. For other data, edges further than
-        twice the request's resolution from the ranks that were read may cost another pass.
+        1.5 times the request's resolution from the ranks that were read may cost another pass.
         """
         backend = self.backend
         found = backend.xp.zeros_like(edges, dtype=backend.index)

@@ -87,9 +87,9 @@ class Bins:
     def plan_to_keep(
         self, low: Array, high: Array, windows: Array, resolution: float | None
     ) -> Plan:
-        """A pass that finds all values in the brackets, and two steps of `resolution` beyond."""
+        """A pass that finds all values in the brackets, and their neighbours at `resolution`."""
         if resolution and self.is_pilot:  # tried only once, as they may be too many to keep
-            low, high = padded(low, high, 2 * resolution)
+            low, high = padded(low, high, resolution)
         low, high = np.sort(low), np.sort(high)
         stops = next_above(high[high < self._tops[-1]])  # no edge lies above the greatest value
         outer = np.unique(np.concatenate([self.plan.edges[:1], low, stops]))

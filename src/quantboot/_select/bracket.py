@@ -176,6 +176,6 @@ def _edges(rows: Array, shares: list[list[float]], resolution: float | None) -> 
     if ends[-1] >= 1:
         edges[:, -1] = extremes(edges.dtype)[1]
     if resolution:
-        edges[:, 1::2], edges[:, 2::2] = padded(edges[:, 1::2], edges[:, 2::2], 2 * resolution)
+        edges[:, 1::2], edges[:, 2::2] = padded(edges[:, 1::2], edges[:, 2::2], resolution)
     edges[:, 2::2] = next_above(edges[:, 2::2])
     return edges if len(shares) == 1 else np.maximum.accumulate(edges, axis=1)

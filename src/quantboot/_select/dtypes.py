@@ -70,8 +70,9 @@ def round_up(edges: Array, dtype: np.dtype[Any]) -> tuple[Array, Array]:
     return np.where(too_high, 0, whole).astype(dtype), too_high
 
 
-def padded(low: Array, high: Array, padding: float) -> tuple[Array, Array]:
-    """Bounds that are at least `padding` further out, in the same dtype."""
+def padded(low: Array, high: Array, resolution: float) -> tuple[Array, Array]:
+    """Bounds in the same dtype that also take in the whole rounding step on each side."""
+    padding = 1.5 * resolution
     lower, _ = round_up(next_below(low.astype(np.float64) - padding), low.dtype)
     higher, too_high = round_up(next_above(high.astype(np.float64) + padding), low.dtype)
     higher[too_high] = extremes(low.dtype)[1]
