@@ -17,11 +17,11 @@ from quantboot._intervals.diagnostics import (
     TOO_CLOSE,
     Diagnostic,
     resamples_needed,
-    values_needed,
 )
 from quantboot._intervals.messages import explain
 from quantboot._intervals.results import UnreliableIntervalWarning
 from quantboot._ranks.draws import draw_noise
+from quantboot._ranks.sizes import values_needed
 from quantboot._samples.base import Sample
 from quantboot._settings import Settings
 from quantboot._types import Array, Fields
@@ -76,7 +76,10 @@ def warn(reasons: Sequence[str]) -> None:
 def _on_device(backend: Backend, constants: _Constants, rng_state: Any, *samples: Sample) -> Fields:
     """All the work on the arrays. A compiling backend makes one program of it."""
     algorithm, settings, axes = constants
-    arms = [observations_last(backend, *pair) for pair in zip(samples, axes, strict=True)]
+    arms = [
+        observations_last(backend, sample, axis, settings.paired)
+        for sample, axis in zip(samples, axes, strict=True)
+    ]
     noise = []
     if rng_state is not None:
         random = backend.random(rng_state)
