@@ -11,12 +11,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as hnp
 
-from quantboot._select import bins, scan, search
+from quantboot._select import bins, bracket, kernel, scan, search
 from quantboot._select.base import Request
+from quantboot._select.bracket import BracketSelector, bracket_shares
 from quantboot._select.dask import ChunkedArray
 from quantboot._select.dtypes import to_sortable
 from quantboot._select.host import first_pass
-from quantboot._select.partition import PartitionSelector, SortSelector
+from quantboot._select.ordered import HostSortSelector, PartitionSelector
+from quantboot._select.tails import host_kth_from_each_end
 from quantboot._select.windows import quantile_windows
 from quantboot._threads import thread_map
 
@@ -43,17 +45,18 @@ def chunked(x, request):
 
 
 SELECTORS = {
-    "sort": SortSelector,
-    "threads": lambda x, request: SortSelector(x, request, 3),
-    "partition": PartitionSelector,
+    "sort": HostSortSelector,
+    "threads": lambda x, request: HostSortSelector(x, request, 3),
+    "bracket": lambda x, request: BracketSelector(x, request, bracket_shares(x.shape[-1], request)),
     "scan": scanned,
 }
+OF_ONE_COLUMN = SELECTORS | {"partition": PartitionSelector}
 
 
 @pytest.fixture
 def passes(monkeypatch):
-    made, original = [], search.scan_column
-    monkeypatch.setattr(search, "scan_column", lambda *a: made.append(a) or original(*a))
+    made, original = [], search.scan_columns
+    monkeypatch.setattr(search, "scan_columns", lambda *a: made.append(a) or original(*a))
     return made
 
 
@@ -63,7 +66,7 @@ def in_order(column):
 
 
 def window_ranks(n, q):
-    return np.linspace(*quantile_windows(n, q).T, 99).T.astype(np.int64)
+    return np.linspace(*quantile_windows(n, Request(q)).T, 99).T.astype(np.int64)
 
 
 @st.composite
@@ -81,7 +84,7 @@ def columns(draw):
     return x[:: draw(st.sampled_from([1, 1, -1, 2]))]
 
 
-@pytest.mark.parametrize("kind", SELECTORS)
+@pytest.mark.parametrize("kind", OF_ONE_COLUMN)
 @settings(max_examples=120)
 @given(
     x=columns(),
@@ -93,15 +96,17 @@ def columns(draw):
 )
 def test_selecting_equals_sorting(kind, x, q, width, deviations, budget, resolution):
     """Narrow brackets miss and small budgets overflow, so every way of recovering is taken."""
+    x = np.ma.getdata(x) if kind == "bracket" else x  # which is given no masks
     ordered, before = in_order(x), np.ma.getdata(x).tobytes()
     with pytest.MonkeyPatch.context() as patch, np.errstate(all="ignore"):
         patch.setattr(bins, "_DEVIATIONS", deviations)
         patch.setattr(bins, "_BUDGET", budget)
         patch.setattr(bins, "_BUDGET_A_WINDOW", 600)
-        patch.setattr(scan, "_BLOCK", 2**12)
+        for name in ("_BLOCK", "_CONTIGUOUS_BLOCK", "_STRIDED_BLOCK"):
+            patch.setattr(scan, name, 2**12)
         patch.setattr(scan, "_PILOT_RANGE", (50, 2**22))
         patch.setattr(scan, "_MIN_FOR_A_THREAD", 5000)
-        selector = SELECTORS[kind](x, Request(q, True, None, resolution))
+        selector = OF_ONE_COLUMN[kind](x, Request(q, True, None, resolution))
         assert selector.size == ordered.size
         assert np.any(selector.has_nan) == (ordered.size < np.ma.count(x))
         if ordered.size:
@@ -161,13 +166,58 @@ def test_ten_million_awkward_values_take_one_pass(pattern, passes, monkeypatch):
 
 @pytest.mark.parametrize("dtype", ["f8", "f4", "i8"])
 def test_counts_near_the_windows_take_no_further_pass(dtype, passes):
-    x = np.random.default_rng(0).lognormal(3, 1, 2 * 10**6).round().astype(dtype)
+    x = np.random.default_rng(0).lognormal(3, 1, 3 * 10**6).round().astype(dtype)
     q = (0.5, 0.99)
     (selector,) = first_pass([x], Request(q, resolution=1.0))
     values = selector.values_at(window_ranks(x.size, q), x.size)
-    edges = (values[..., None] + np.linspace(-2, 2, 17)).reshape(2, -1)
+    edges = (values[..., None] + np.linspace(-1.5, 1.5, 13)).reshape(2, -1)
     np.testing.assert_array_equal(selector.count_below(edges), np.sort(x).searchsorted(edges))
     assert len(passes) == 1
+
+
+@pytest.mark.parametrize("pattern", PATTERNS)
+@pytest.mark.parametrize("shape", [(200_000,), (4, 50_000)])
+@pytest.mark.parametrize("q", [(0.9,), (0.5, 0.001, 0.999, 0.5)])
+def test_brackets_hold_without_a_sort(pattern, shape, q, monkeypatch):
+    x = PATTERNS[pattern](np.random.default_rng(0), 200_000).reshape(shape)
+    request = Request(q, omit_nan=True, resolution=0.01)
+    expected = HostSortSelector(x, request)
+    sizes = np.ravel(expected.size)
+    ranks = np.stack([window_ranks(int(n), q) for n in sizes])
+    ranks = ranks if len(sizes) > 1 else ranks[0]
+    values = expected.values_at(ranks, x.size)
+    if not np.isinf(values).any():  # no bracket has an edge above the greatest value
+        monkeypatch.setattr(bracket, "HostSortSelector", None)
+    (selector,) = first_pass([x], request)
+    assert isinstance(selector, BracketSelector)
+    np.testing.assert_array_equal(selector.values_at(ranks, x.size), values, strict=True)
+    for edges in (values.astype(float) - 0.015, values.astype(float) + 0.015):
+        np.testing.assert_array_equal(selector.count_below(edges), expected.count_below(edges))
+
+
+@pytest.mark.parametrize("pattern", [*PATTERNS, "both signs", "far from zero"])
+def test_many_quantiles_keep_little(pattern, passes):
+    patterns = PATTERNS | {
+        "both signs": lambda rng, n: rng.standard_t(2, n),
+        "far from zero": lambda rng, n: rng.integers(10**9, size=n) + 2**60,
+    }
+    x, q = patterns[pattern](np.random.default_rng(0), 3 * 10**6), tuple(np.arange(1, 20) / 20)
+    ordered = in_order(x)
+    ranks = window_ranks(ordered.size, tuple(map(float, q)))
+    selector = scanned(x, Request(tuple(map(float, q)), omit_nan=True))
+    np.testing.assert_array_equal(selector.values_at(ranks, x.size), ordered[ranks - 1])
+    ((_, (plan,)),) = passes
+    # The windows hold 8% to 10%. The pilot sample alone would add 35% in margins.
+    assert plan.share < (0.6 if kernel.kernel_path() == "numpy" else 0.15)
+
+
+@pytest.mark.parametrize("pattern", [name for name in PATTERNS if name != "gaps"])
+@pytest.mark.parametrize("k", [1, 125, 2500, 4000])
+def test_the_kth_from_each_end(pattern, k):
+    x = PATTERNS[pattern](np.random.default_rng(0), 50_000).astype(float).reshape(5, 2, 5000)
+    before = x.copy()
+    np.testing.assert_array_equal(host_kth_from_each_end(x, k), np.sort(x)[..., [k - 1, -k]])
+    np.testing.assert_array_equal(x, before)
 
 
 def test_dask_arrays_share_two_passes():
@@ -217,4 +267,4 @@ def test_ctrl_c_stops_a_scan(threads, columns, monkeypatch):
             thread_map(lambda _: first_pass([x], Request((0.5,))), range(columns))
     finally:
         signal.signal(signal.SIGINT, previous)
-    assert len(blocks) < x.size // scan._BLOCK // 10
+    assert len(blocks) < 200

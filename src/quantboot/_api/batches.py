@@ -11,6 +11,7 @@ from quantboot._ranks.draws import Noise
 from quantboot._ranks.support import window_width
 from quantboot._samples.arms import Arm, prepare
 from quantboot._samples.base import Sample
+from quantboot._select.host import reads_in_place
 from quantboot._settings import Settings
 from quantboot._threads import thread_map
 from quantboot._types import Array, Fields
@@ -20,6 +21,7 @@ Algorithm = Callable[[Backend, Settings, Sequence[Sample | Arm], Sequence[Noise]
 
 # A table of `poisson` ranks takes as long as this many replicates. Short blocks let Ctrl-C in.
 _POISSON_TABLE_COST = 2**15
+_INTERLEAVED_COLUMNS = 16  # how many of them a block holds, however long they are
 
 
 def in_blocks(
@@ -84,11 +86,21 @@ def _column_cost(settings: Settings, each: Sample | Arm) -> int:
         return 0
     else:
         length, max_n = each.shape[-1], each.max_total or each.shape[-1]
+        if _is_interleaved(each, settings):
+            length = min(length, int(HOST.block_size) // _INTERLEAVED_COLUMNS)
     ranks = settings.n_resamples
     if not 0 < ranks < math.inf:
         ranks = window_width(settings.q, max_n)
         ranks += _POISSON_TABLE_COST * (settings.method == "poisson")
     return max(length, len(settings.q) * int(ranks))
+
+
+def _is_interleaved(sample: Sample, settings: Settings) -> bool:
+    """Whether columns share cache lines and are read without a copy, and so best read together."""
+    x = sample.values
+    if not isinstance(x, np.ndarray) or len(sample.arrays) > 1 or sample.is_sorted:
+        return False
+    return abs(x.strides[-1]) > x.itemsize and reads_in_place(x, settings.q)
 
 
 def _block(each: Sample | Arm, axis: int, part: slice) -> Sample | Arm:

@@ -1,5 +1,6 @@
 """Where ranks meet data: prepare each arm, and read its order statistics."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -74,7 +75,9 @@ def prepare(backend: Backend, settings: Settings, samples: Sequence[Sample | Arm
 
     What is an arm already stays as it is.
     """
-    request = Request(settings.q, settings.nan_policy == "omit", settings.unit, settings.resolution)
+    omit_nan = settings.nan_policy == "omit"
+    n_draws = int(settings.n_resamples) if settings.n_resamples < math.inf else 0
+    request = Request(settings.q, omit_nan, settings.unit, settings.resolution, n_draws)
     pending = [sample for sample in samples if isinstance(sample, Sample)]
     selectors = iter(_selectors(backend, request, pending))
     return [

@@ -17,6 +17,9 @@ class Request(NamedTuple):
     unit: Any = None
     #: The step to which the values were rounded, if ties are to be spread over it.
     resolution: float | None = None
+    #: How many ranks are drawn at random for each quantile. Draws seldom reach a window's ends.
+    #: It is 0 where any rank of the windows may be read.
+    n_draws: int = 0
 
 
 class Selector(ABC):
@@ -50,7 +53,7 @@ class Selector(ABC):
         """How many values of each column lie below float `edges` of shape ``(..., Q, K)``.
 
         This binary search suits data that is in order already. For other data, edges further than
-        twice the request's resolution from the ranks that were read may cost another pass.
+        1.5 times the request's resolution from the ranks that were read may cost another pass.
         """
         backend = self.backend
         found = backend.xp.zeros_like(edges, dtype=backend.index)

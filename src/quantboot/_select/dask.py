@@ -7,7 +7,7 @@ from uuid import uuid4
 import numpy as np
 
 from quantboot._extras import require
-from quantboot._select.scan import Plan, Tally, scan_column
+from quantboot._select.scan import Plan, RunningTally, Tally, scan_columns
 from quantboot._types import Array
 
 _FAN_IN = 8
@@ -27,7 +27,7 @@ class ChunkedArray:
         # Flattening in Dask would move data between chunks, and here their order does not matter.
         self.shape: tuple[int, ...] = (array.size,) if axis is None else tuple(array.shape)
         self.dtype: np.dtype[Any] = array.dtype
-        self.array = array
+        self.array, self.chunks = array, array.chunks
 
 
 def scan_chunks(columns: Sequence[tuple[ChunkedArray, Place, Plan]]) -> list[Tally]:
@@ -49,7 +49,7 @@ def _graph(x: ChunkedArray, plans: dict[Place, Plan]) -> list[Any]:
     """For each group of columns that share chunks, a tree that merges their tallies."""
     # Optimising each arm alone would hide the tasks that the arms have in common.
     chunks = x.array.to_delayed(optimize_graph=False)
-    lengths = x.array.chunks[: len(x.shape) - 1]
+    lengths = x.chunks[: len(x.shape) - 1]
     roots = []
     for group in np.ndindex(chunks.shape[: len(lengths)]):
         corner = [sum(axis[:at]) for axis, at in zip(lengths, group, strict=True)]
@@ -86,18 +86,17 @@ class _Tasks:
     def scan(self, chunk: Array) -> dict[Place, Tally]:
         with np.errstate(all="ignore"):
             chunk = _as_declared(np.asanyarray(chunk), self.dtype)
-            return {
-                place: scan_column(chunk[in_chunk].ravel("K"), plan, checksum=True, threads=False)
-                for place, in_chunk, plan in self.columns
-            }
+            places, in_chunk, plans = zip(*self.columns, strict=True)
+            columns = [chunk[at] if at else chunk.ravel("K") for at in in_chunk]
+            return dict(zip(places, scan_columns(columns, plans, is_chunk=True), strict=True))
 
     def merge(self, parts: Sequence[dict[Place, Tally]]) -> dict[Place, Tally]:
         merged = {}
         for place, _, plan in self.columns:
-            merged[place] = total = Tally(np.zeros(plan.edges.size, np.int64))
+            running = RunningTally(plan, sum(part[place].kept.size for part in parts))
             for part in parts:
-                total.add(part[place], plan)
-            total.kept = [np.concatenate([plan.edges[:0], *total.kept])]
+                running.add(part[place])
+            merged[place] = running.total
         return merged
 
 

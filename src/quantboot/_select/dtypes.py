@@ -1,12 +1,17 @@
 """The dtypes in which values are ordered, and steps through the values of a dtype."""
 
+from functools import cache
 from typing import Any
 
 import numpy as np
 
 from quantboot._types import Array
 
+#: What the kernel reads without a copy, in the order of its `Dtype` and `Small`.
+SCANNABLE = tuple(map(np.dtype, ["f8", "i8", "u8", "f4", "i4", "u4", "i2", "u2", "i1", "u1"]))
 
+
+@cache
 def sortable_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
     """The native dtype in which values of `dtype` are ordered."""
     if dtype.kind in "biu":
@@ -22,8 +27,14 @@ def to_sortable(x: Array, unit: Any = None) -> Array:
     return np.ascontiguousarray(x, sortable_dtype(x.dtype))
 
 
+def to_scannable(x: Array, unit: Any = None) -> Array:
+    """Like `to_sortable`, for the kernel, which also reads small integers and any strides."""
+    return x if x.dtype in SCANNABLE else to_sortable(x, unit)
+
+
+@cache
 def extremes(dtype: np.dtype[Any]) -> Array:
-    """The least and the greatest value of a sortable dtype."""
+    """The least and the greatest value of a sortable dtype. Callers share the array."""
     if dtype.kind == "f":
         return np.array([-np.inf, np.inf], dtype)
     return np.array([np.iinfo(dtype).min, np.iinfo(dtype).max], dtype)
@@ -33,14 +44,14 @@ def next_above(x: Array) -> Array:
     """The next value of the dtype. The greatest has none, and is returned as it is."""
     if x.dtype.kind == "f":
         return np.nextafter(x, np.inf)
-    return x + (x < np.iinfo(x.dtype).max)
+    return x + (x < extremes(x.dtype)[1])
 
 
 def next_below(x: Array) -> Array:
     """The previous value of the dtype. The least has none, and is returned as it is."""
     if x.dtype.kind == "f":
         return np.nextafter(x, -np.inf)
-    return x - (x > np.iinfo(x.dtype).min)
+    return x - (x > extremes(x.dtype)[0])
 
 
 def round_up(edges: Array, dtype: np.dtype[Any]) -> tuple[Array, Array]:
@@ -57,3 +68,12 @@ def round_up(edges: Array, dtype: np.dtype[Any]) -> tuple[Array, Array]:
     whole = np.ceil(np.fmax(edges, least))
     too_high = whole >= float(int(greatest) + 1)
     return np.where(too_high, 0, whole).astype(dtype), too_high
+
+
+def padded(low: Array, high: Array, resolution: float) -> tuple[Array, Array]:
+    """Bounds in the same dtype that also take in the whole rounding step on each side."""
+    padding = 1.5 * resolution
+    lower, _ = round_up(next_below(low.astype(np.float64) - padding), low.dtype)
+    higher, too_high = round_up(next_above(high.astype(np.float64) + padding), low.dtype)
+    higher[too_high] = extremes(low.dtype)[1]
+    return np.minimum(low, lower), np.maximum(high, higher)
