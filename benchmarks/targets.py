@@ -75,6 +75,9 @@ def kinds_of_data():
     data = arms(10**7)
     plain("1e7, float32", *(x.astype(np.float32) for x in data))
     plain("1e7, int32", *((1e5 * x).astype(np.int32) for x in data))
+    rounded, q = [(20 * x).round() for x in data], np.arange(1, 20) / 20
+    calls = {"1e7, rounded, `resolution=1`, 19 quantiles": difference(*rounded, q, resolution=1)}
+    compare(calls, rounded, partial(sort_recipe, *rounded, q))
 
     rng = np.random.default_rng(1)
     users = [rng.integers(10**6, size=10**7) for _ in data]
