@@ -2,6 +2,7 @@
 
 import math
 import os
+import warnings
 from functools import partial
 from unittest import mock
 
@@ -107,6 +108,7 @@ def batches():
 
 def main():
     qb.show_config()
+    warnings.simplefilter("ignore", qb.UnreliableIntervalWarning)  # of the rounded values
     difference(*arms(10**6))()  # imports
     header("Values an arm", "sort recipe", *TITLES)
     sizes_and_quantiles()

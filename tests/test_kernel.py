@@ -103,7 +103,7 @@ def test_the_histogram_counts_cells_that_rise(path, values, n, layout, seed):
 @given(
     values=awkward_values(),
     shapes=st.sampled_from([((), ()), ((2,), ()), ((), (2,)), ((2, 3), (2, 3))]),
-    n=st.sampled_from([512, 543, 1000]),
+    n=st.sampled_from([512, 543, 5000]),
     is_masked=st.booleans(),
 )
 def test_cluster_totals_equal_a_count_for_each_cluster(path, values, shapes, n, is_masked):
@@ -161,7 +161,7 @@ def test_a_full_buffer_is_not_overrun(capacity, avx2):
 @needs_compiled
 def test_buffers_that_do_not_fit_are_refused():
     x, keep, counts = np.zeros((1, 9)), np.ones(2, bool), np.zeros(2, np.int64)
-    codes, totals = np.arange(9), np.zeros(8, np.uint32)
+    codes, totals = np.arange(9), (np.zeros(8, np.uint8), np.zeros(8, np.int64))
     for function, *arguments in [
         ("compare", 0, True, x, np.zeros(1), keep, counts, np.zeros(9)),
         ("compare", 0, True, x, np.zeros(2), keep, counts[:1], np.zeros(9)),
@@ -169,8 +169,9 @@ def test_buffers_that_do_not_fit_are_refused():
         ("compare", 10, True, x, np.zeros(2), keep, counts, np.zeros(9)),
         ("look_up", 0, True, x, np.zeros(2), keep, counts, np.zeros(9), grid_over(x[0])),
         ("histogram", 0, True, x, counts, grid_over(x[0])),
-        ("cluster_totals", 0, x, codes, np.zeros(0), totals),
-        ("cluster_totals", 0, x, -codes, np.zeros(0), totals),
+        ("cluster_totals", 0, x, codes, np.zeros(0), *totals),
+        ("cluster_totals", 0, x, -codes, np.zeros(0), *totals),
+        ("cluster_totals", 0, x, 0 * codes, np.zeros(0), totals[0], counts),
         ("number_ids", codes, counts, np.zeros((4, 2), np.uint64), 0),
     ]:
         with pytest.raises(ValueError, match="do not fit"):

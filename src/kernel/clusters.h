@@ -8,16 +8,19 @@ typedef struct {
     const char *values, *codes,
         *limits; /* limits are pairs: count above one, and below the other */
     size_t n_values, n_pairs, n_clusters;
-    uint32_t *totals; /* for each cluster: its size, and a count for each limit */
+    /* A cluster's size and its count for each limit gather in a row of `recent`, which is small
+     * enough to stay in the cache. A full row is moved to the cluster's column of `earlier`. */
+    uint8_t *recent;
+    int64_t *earlier;
     int failed;
 } Totals;
 
-INLINE void add_totals(Dtype t, Totals *totals) {
+INLINE void add_totals(Dtype t, Totals *totals, size_t n_pairs) {
     const Totals s = *totals;
-    size_t width = 1 + 2 * s.n_pairs;
+    size_t width = 1 + 2 * n_pairs;
     for (size_t i = 0; i < s.n_values; i++) {
         if (i + AHEAD < s.n_values) {
-            PREFETCH((uintptr_t)s.totals + u64(s.codes, i + AHEAD) * width * sizeof *s.totals);
+            PREFETCH((uintptr_t)s.recent + u64(s.codes, i + AHEAD) * width);
         }
         uint64_t code = u64(s.codes, i);
         if (code >= s.n_clusters) {
@@ -25,16 +28,26 @@ INLINE void add_totals(Dtype t, Totals *totals) {
             return;
         }
         if (!at_least(t, s.values, i, s.values, i)) continue; /* NaN */
-        uint32_t *row = s.totals + code * width;
+        uint8_t *row = s.recent + code * width;
+        if (row[0] == UINT8_MAX) {
+            for (size_t k = 0; k < width; k++) s.earlier[k * s.n_clusters + code] += row[k];
+            memset(row, 0, width);
+        }
         row[0]++;
-        for (size_t limit = 0; limit < 2 * s.n_pairs; limit += 2) {
-            row[limit + 1] += !at_least(t, s.limits, limit, s.values, i);
-            row[limit + 2] += !at_least(t, s.values, i, s.limits, limit + 1);
+        for (size_t limit = 0; limit < 2 * n_pairs; limit += 2) {
+            row[limit + 1] += (uint8_t)!at_least(t, s.limits, limit, s.values, i);
+            row[limit + 2] += (uint8_t)!at_least(t, s.values, i, s.limits, limit + 1);
         }
     }
 }
 
-static void cluster_totals(Dtype t, Totals *totals) { FOR_DTYPE(t, add_totals, totals); }
+static void cluster_totals(Dtype t, Totals *totals) {
+    if (totals->n_pairs == 1) { /* as a constant, it removes the inner loop */
+        FOR_DTYPE(t, add_totals, totals, 1);
+    } else {
+        FOR_DTYPE(t, add_totals, totals, totals->n_pairs);
+    }
+}
 
 /* An entry of a hash table with open addressing. It is free while `count` is zero. */
 typedef struct {

@@ -163,12 +163,13 @@ static PyObject *py_histogram(PyObject *Py_UNUSED(module), PyObject *args) {
     return finish(1, v, 2);
 }
 
-/* cluster_totals(dtype, values, codes, limits, totals) */
+/* cluster_totals(dtype, values, codes, limits, recent, earlier) */
 static PyObject *py_cluster_totals(PyObject *Py_UNUSED(module), PyObject *args) {
-    Py_buffer v[4], *values = v, *codes = v + 1, *limits = v + 2, *totals = v + 3;
+    Py_buffer v[5], *values = v, *codes = v + 1, *limits = v + 2, *recent = v + 3, *earlier = v + 4;
     int dtype;
-    if (!PyArg_ParseTuple(args, "iy*y*y*w*", &dtype, values, codes, limits, totals)) return NULL;
-    if (dtype < 0 || dtype >= N_DTYPES) return finish(0, v, 4);
+    if (!PyArg_ParseTuple(args, "iy*y*y*w*w*", &dtype, values, codes, limits, recent, earlier))
+        return NULL;
+    if (dtype < 0 || dtype >= N_DTYPES) return finish(0, v, 5);
     size_t item = itemsize((Dtype)dtype), n_pairs = length(limits, 2 * item);
     Totals s = {
         .values = values->buf,
@@ -176,15 +177,17 @@ static PyObject *py_cluster_totals(PyObject *Py_UNUSED(module), PyObject *args) 
         .limits = limits->buf,
         .n_values = length(values, item),
         .n_pairs = n_pairs,
-        .n_clusters = length(totals, 4 * (1 + 2 * n_pairs)),
-        .totals = totals->buf,
+        .n_clusters = length(recent, 1 + 2 * n_pairs),
+        .recent = recent->buf,
+        .earlier = earlier->buf,
     };
-    if (length(codes, 8) != s.n_values) return finish(0, v, 4);
+    if (length(codes, 8) != s.n_values || length(earlier, 8) != length(recent, 1))
+        return finish(0, v, 5);
 
     Py_BEGIN_ALLOW_THREADS
     cluster_totals((Dtype)dtype, &s);
     Py_END_ALLOW_THREADS
-    return finish(!s.failed, v, 4);
+    return finish(!s.failed, v, 5);
 }
 
 /* number_ids(ids, codes, table, n_distinct) -> how many ids were done, and the new n_distinct */

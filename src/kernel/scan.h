@@ -114,6 +114,12 @@ INLINE void look_up_tile(Dtype t, Scan *s, const char *tile, size_t n, Compare c
     uint64_t unsure = compare(I32, (const char *)entries, (const char *)&n_bins);
     for (; unsure; unsure &= unsure - 1) {
         size_t i = lowest_bit(unsure), bin = (size_t)(entries[i] - n_bins);
+        /* A shortcut for rounded data, where nearly every value is a tie with a bin of its own. */
+        if (bin + 2 < s->n_bins && is_same(t, tile, i, s->edges, bin + 1) && !s->keep[bin + 1] &&
+            !at_least(t, tile, i, s->edges, bin + 2)) {
+            s->counts[bin + 1]++;
+            continue;
+        }
         if (cells[i] == N_CELLS - 1) continue;
         size_t last = s->table[cells[i] + 1];
         last -= last < s->n_bins ? 0 : s->n_bins;

@@ -77,6 +77,11 @@ INLINE int at_least(Dtype t, const char *x, size_t i, const char *y, size_t j) {
     }
 }
 
+/* Whether x[i] and y[j] have the same bits. */
+INLINE int is_same(Dtype t, const char *x, size_t i, const char *y, size_t j) {
+    return itemsize(t) == 8 ? u64(x, i) == u64(y, j) : u32(x, i) == u32(y, j);
+}
+
 INLINE double as_double(Dtype t, const char *x, size_t i) {
     switch (t) {
         case F64: return f64(x, i);

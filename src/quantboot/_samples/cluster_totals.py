@@ -12,8 +12,7 @@ from quantboot._select import kernel
 from quantboot._select.sort import to_sortable
 from quantboot._types import Array
 
-# A shorter column does not repay a call of its own, and a longer one could overflow the counts.
-_KERNEL_LENGTHS = range(2**9, 2**32)
+_MIN_FOR_KERNEL = 2**9  # a shorter column does not repay a call of its own
 _BLOCK = 2**22  # values at a time, so that Ctrl-C is heard
 
 
@@ -49,26 +48,28 @@ def cluster_totals(backend: Backend, sample: Sample, limits: Array, unit: Any) -
 
 
 def _should_use_kernel(sample: Sample) -> bool:
-    return sample.shape[-1] in _KERNEL_LENGTHS and kernel.kernel_path() != "numpy"
+    return sample.shape[-1] >= _MIN_FOR_KERNEL and kernel.kernel_path() != "numpy"
 
 
 def _by_kernel(x: Array, sample: Sample, limits: Array) -> ClusterTotals:
     """One pass over each column, which finds all of a cluster's counts in one place."""
     batch, n = np.broadcast_shapes(sample.shape[:-1], limits.shape[:-2]), sample.shape[-1]
-    totals = np.zeros((*batch, int(sample.ids.max()) + 1, 1 + 2 * limits.shape[-2]), np.uint32)
+    slots, width = int(sample.ids.max()) + 1, 1 + 2 * limits.shape[-2]
+    counts = np.zeros((*batch, width, slots), np.int64)
     x, ids = np.broadcast_to(x, (*batch, n)), np.broadcast_to(sample.ids, (*batch, n))
     limits = np.broadcast_to(limits, (*batch, *limits.shape[-2:]))
     left_out = sample.left_out()
     for column in np.ndindex(batch):
         own_limits = np.ascontiguousarray(limits[column], x.dtype)
+        recent = np.zeros((slots, width), np.uint8)  # which overflows into `counts`
         for start in range(0, n, _BLOCK):
             part = (*column, slice(start, start + _BLOCK))
             present = ... if left_out is None else ~np.broadcast_to(left_out, x.shape)[part]
             values = np.ascontiguousarray(x[part][present])
             codes = np.ascontiguousarray(ids[part][present], np.int64)
             dtype = kernel.DTYPES[x.dtype]
-            kernel.compiled.cluster_totals(dtype, values, codes, own_limits, totals[column])
-    counts = np.ascontiguousarray(totals.swapaxes(-1, -2), np.int64)
+            kernel.compiled.cluster_totals(dtype, values, codes, own_limits, recent, counts[column])
+        counts[column] += recent.T
     return ClusterTotals(counts[..., :1, :], counts[..., 1::2, :], counts[..., 2::2, :])
 
 
