@@ -16,7 +16,7 @@ from scipy import stats
 import quantboot as qb
 from benchmarks.measure import duration, header, memory, peak_bytes, power, race, row
 from benchmarks.recipe import arms, sort_recipe
-from quantboot._select import kernel
+from quantboot import _compiled
 
 Q = 0.9
 PICTURE = Path(__file__).parents[1] / "docs" / "images" / "benchmarks.png"
@@ -112,7 +112,7 @@ def one_value():
 
 
 def without_kernel(x):
-    with mock.patch.object(kernel, "PATHS", ["numpy"]):
+    with mock.patch.object(_compiled, "PATHS", ["numpy"]):
         qb.quantile_ci(x, Q)
 
 

@@ -11,6 +11,7 @@ from hypothesis.extra import numpy as hnp
 
 import quantboot as qb
 from quantboot._backends import HOST
+from quantboot._compiled import PATHS, compiled
 from quantboot._samples.base import Sample
 from quantboot._samples.cluster_ids import numeric_codes
 from quantboot._samples.cluster_totals import cluster_totals
@@ -18,12 +19,12 @@ from quantboot._select import kernel
 from quantboot._select.dtypes import extremes, next_above, next_below, to_sortable
 from quantboot._select.grid import N_CELLS, grid_over
 
-needs_compiled = pytest.mark.skipif(kernel.compiled is None, reason="the kernel is not compiled")
+needs_compiled = pytest.mark.skipif(compiled is None, reason="the kernel is not compiled")
 
 
 @pytest.fixture(params=["avx2", "portable", "numpy"])
 def path(request, monkeypatch):
-    if request.param not in kernel.PATHS:
+    if request.param not in PATHS:
         pytest.skip(f"the {request.param} kernel is not available")
     monkeypatch.setenv("QUANTBOOT_KERNEL", request.param)
     with np.errstate(all="ignore"):
@@ -149,8 +150,8 @@ def test_ids_share_a_code_exactly_when_they_are_equal(path, dtype, kind, n_disti
 def test_a_full_buffer_is_not_overrun(capacity, avx2):
     rows, edges, keep = np.arange(300.0)[None], np.array([-np.inf, 9.0]), np.array([True, True])
     for function, extra in (
-        (kernel.compiled.compare, ()),
-        (kernel.compiled.look_up, [grid_over(edges)]),
+        (compiled.compare, ()),
+        (compiled.look_up, [grid_over(edges)]),
     ):
         out, counts = np.full(200, -1.0), np.zeros(4 if extra else 2, np.int64)
         function(0, avx2, rows, edges, keep, counts, out[:capacity], *extra)
@@ -174,7 +175,7 @@ def test_buffers_that_do_not_fit_are_refused():
         ("number_ids", codes, counts, np.zeros((4, 2), np.uint64), 0),
     ]:
         with pytest.raises(ValueError, match="do not fit"):
-            getattr(kernel.compiled, function)(*arguments)
+            getattr(compiled, function)(*arguments)
 
 
 def test_show_config_names_the_path(path, capsys):
@@ -188,3 +189,23 @@ def test_a_path_that_is_not_there_is_an_error(monkeypatch):
     monkeypatch.setenv("QUANTBOOT_KERNEL", "avx512")
     with pytest.raises(ValueError, match=r"QUANTBOOT_KERNEL is 'avx512'.*only .*numpy"):
         qb.quantile_ci(np.arange(10**5))
+
+
+@given(
+    hnp.arrays(
+        float,
+        hnp.array_shapes(min_dims=2, max_dims=2),
+        elements=st.sampled_from([0, 1e-9, 0.25, 1]),
+    ),
+    st.integers(0, 99),
+)
+def test_inverting_a_cdf_equals_searching_it(path, weights, seed):
+    totals = np.cumsum(np.append(weights, np.ones((len(weights), 1)), axis=1), axis=1)
+    cdf, rng = totals / totals[:, -1:], np.random.default_rng(seed)
+    steps = cdf[cdf < 1]
+    draws = np.concatenate([rng.random(999), steps, np.nextafter(steps, 0), [0, 1 - 2**-53]])
+    outcomes = rng.integers(1, 2**62, cdf.shape)
+    expected = [
+        own[row.searchsorted(draws, "right")] for own, row in zip(outcomes, cdf, strict=True)
+    ]
+    np.testing.assert_array_equal(HOST.rows.inverse_cdf(outcomes, cdf, draws), expected)

@@ -48,7 +48,7 @@ class Settings(NamedTuple):
     @property
     def z(self) -> float:
         """How many standard errors each bound lies from the estimate, in a large sample."""
-        return -NormalDist().inv_cdf(float(self.tail))
+        return _deviate(self.confidence_level, sum(self.sides))
 
     @property
     def strictest_tail(self) -> Fraction:
@@ -65,3 +65,8 @@ def as_written(number: float) -> Fraction:
 @lru_cache(maxsize=64)
 def _share(confidence_level: float, bounds: int) -> Fraction:
     return (1 - as_written(confidence_level)) / bounds
+
+
+@lru_cache(maxsize=64)
+def _deviate(confidence_level: float, bounds: int) -> float:
+    return -NormalDist().inv_cdf(float(_share(confidence_level, bounds)))

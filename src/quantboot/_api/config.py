@@ -3,7 +3,7 @@
 import platform
 from importlib import metadata
 
-from quantboot._select.kernel import PATHS, kernel_path
+from quantboot._compiled import PATHS, kernel_path
 from quantboot._threads import thread_count
 
 _PACKAGES = ("quantboot", "numpy", "scipy", "array-api-compat", "jax", "torch", "dask", "narwhals")

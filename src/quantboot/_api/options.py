@@ -18,7 +18,7 @@ OneSampleMethod: TypeAlias = Literal["order-statistic", "binomial", "poisson"]
 
 
 def choice(name: str, value: object, kind: Any) -> str:
-    if not isinstance(value, str) or value not in get_args(kind):
+    if not isinstance(value, str) or value not in kind.__args__:
         *others, last = map(repr, get_args(kind))
         raise ValueError(f"{name} must be {', '.join(others)} or {last}, not {value!r}.")
     return str(value)

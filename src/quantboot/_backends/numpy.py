@@ -9,6 +9,7 @@ from quantboot._backends.gamma import GammaNoise
 from quantboot._backends.generic import Backend
 from quantboot._backends.random import Random, UniformDraws, scipy_special
 from quantboot._backends.rows import Rows
+from quantboot._compiled import compiled, kernel_path
 from quantboot._types import Array
 
 _GUIDE_SIZE = 2**12
@@ -154,10 +155,16 @@ class _NumpyRows(Rows):
     def inverse_cdf(self, outcomes: Array, cdf: Array, probability: Array) -> Array:
         if probability.size > probability.shape[-1] or probability.size < _MIN_TO_GUIDE:
             return super().inverse_cdf(outcomes, cdf, probability)
-        if cdf.size > cdf.shape[-1]:
-            return _invert_many(outcomes, cdf, probability.ravel())
-        drawn = _invert_one(outcomes.ravel(), cdf.ravel(), probability.ravel())
-        return drawn.reshape(*max(cdf.shape, probability.shape, key=len)[:-1], -1)
+        # All rows share the draws.
+        shape, width = (*max(cdf.shape, probability.shape, key=len)[:-1], -1), cdf.shape[-1]
+        if kernel_path() != "numpy":
+            drawn = np.empty(cdf.size // width * probability.size, np.int64)
+            compiled.inverse_cdf(outcomes.ravel(), cdf.ravel(), width, probability.ravel(), drawn)
+        elif cdf.size == width:
+            drawn = _invert_one(outcomes.ravel(), cdf.ravel(), probability.ravel())
+        else:
+            drawn = _invert_many(outcomes, cdf, probability.ravel())
+        return drawn.reshape(shape)
 
 
 def _invert_one(outcomes: Array, cdf: Array, probability: Array) -> Array:

@@ -30,7 +30,7 @@ class ClusterSums(NamedTuple):
     cross: Array = None
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Sample(Record):
     """Arrays of one backend with an entry for each observation, and what is known about them.
 

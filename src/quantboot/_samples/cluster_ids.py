@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from quantboot._select import kernel
+from quantboot._compiled import compiled, kernel_path
 from quantboot._types import Array
 
 _BLOCK = 2**22  # ids at a time, so that Ctrl-C is heard
@@ -20,7 +20,7 @@ def numeric_codes(ids: Array) -> Array:
             return ids.astype(np.int64, copy=False)
         if greatest - least < 2 * ids.size:
             return np.subtract(ids, ids.dtype.type(least), dtype=np.int64, casting="unsafe")
-        if kernel.kernel_path() != "numpy":
+        if kernel_path() != "numpy":
             return _by_hashing(np.ascontiguousarray(ids, f"{ids.dtype.kind}8"))
     return np.unique(ids, return_inverse=True)[1]
 
@@ -36,8 +36,8 @@ def _by_hashing(ids: Array) -> Array:
             seen = np.empty(n_distinct, np.uint64)
             seen[used[:, 1] - 1] = used[:, 0]
             table = np.zeros((4 * len(table), 2), np.uint64)
-            kernel.compiled.number_ids(seen, np.empty(n_distinct, np.int64), table, 0)
+            compiled.number_ids(seen, np.empty(n_distinct, np.int64), table, 0)
         part = slice(start, start + _BLOCK)
-        done, n_distinct = kernel.compiled.number_ids(ids[part], codes[part], table, n_distinct)
+        done, n_distinct = compiled.number_ids(ids[part], codes[part], table, n_distinct)
         start += done
     return codes

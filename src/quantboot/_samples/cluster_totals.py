@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from quantboot._backends import HOST, Backend
+from quantboot._compiled import compiled, kernel_path
 from quantboot._samples.base import Sample
 from quantboot._select import kernel
 from quantboot._select.sort import to_sortable
@@ -49,7 +50,7 @@ def cluster_totals(backend: Backend, sample: Sample, limits: Array, unit: Any) -
 
 
 def _should_use_kernel(sample: Sample) -> bool:
-    return sample.shape[-1] in _KERNEL_LENGTHS and kernel.kernel_path() != "numpy"
+    return sample.shape[-1] in _KERNEL_LENGTHS and kernel_path() != "numpy"
 
 
 def _by_kernel(x: Array, sample: Sample, limits: Array) -> ClusterTotals:
@@ -67,7 +68,7 @@ def _by_kernel(x: Array, sample: Sample, limits: Array) -> ClusterTotals:
             values = np.ascontiguousarray(x[part][present])
             codes = np.ascontiguousarray(ids[part][present], np.int64)
             dtype = kernel.DTYPES[x.dtype]
-            kernel.compiled.cluster_totals(dtype, values, codes, own_limits, totals[column])
+            compiled.cluster_totals(dtype, values, codes, own_limits, totals[column])
     counts = np.ascontiguousarray(totals.swapaxes(-1, -2), np.int64)
     return ClusterTotals(counts[..., :1, :], counts[..., 1::2, :], counts[..., 2::2, :])
 

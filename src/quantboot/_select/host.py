@@ -5,12 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from quantboot._compiled import kernel_path
 from quantboot._ranks.support import rank_window
 from quantboot._select.base import Request, Selector
 from quantboot._select.bracket import BracketSelector, bracket_shares
 from quantboot._select.dask import ChunkedArray
 from quantboot._select.dtypes import SCANNABLE
-from quantboot._select.kernel import kernel_path
 from quantboot._select.ordered import HostSortSelector, PartitionSelector
 from quantboot._select.search import scan_arrays
 from quantboot._threads import thread_count

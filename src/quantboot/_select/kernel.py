@@ -3,23 +3,13 @@
 Values have a `SCANNABLE` dtype, and edges its sortable one. All paths give the same results.
 """
 
-import os
-from importlib import import_module
-from typing import Any
-
 import numpy as np
 
+from quantboot._compiled import compiled, kernel_path
 from quantboot._select.dtypes import SCANNABLE, to_sortable
 from quantboot._select.grid import N_CELLS, Grid, grid_over
 from quantboot._types import Array
 
-try:
-    compiled: Any = import_module("quantboot._select._kernel")
-except ImportError:
-    compiled = None
-
-#: The paths that this installation and processor can take, the fastest first.
-PATHS = ["numpy"] if compiled is None else ["avx2"] * compiled.has_avx2() + ["portable", "numpy"]
 #: The kernel's number for each dtype that it reads.
 DTYPES = {dtype: at for at, dtype in enumerate(SCANNABLE)}
 
@@ -27,17 +17,6 @@ DTYPES = {dtype: at for at, dtype in enumerate(SCANNABLE)}
 _MAX_EDGES_TO_COMPARE = {"avx2": 15, "portable": 6, "numpy": 32}
 _MIN_TO_LOOK_UP = 2**15  # values, from which the table repays its making
 _MAX_EDGES_TO_LOOK_UP = 2**15
-
-
-def kernel_path() -> str:
-    """The path in use: the fastest, unless QUANTBOOT_KERNEL names another."""
-    path = os.environ.get("QUANTBOOT_KERNEL") or PATHS[0]
-    if path not in PATHS:
-        raise ValueError(
-            f"QUANTBOOT_KERNEL is {path!r}, but this installation can use only {', '.join(PATHS)}. "
-            "The others need a C compiler when quantboot is installed, and avx2 such a processor."
-        )
-    return path
 
 
 def count_and_keep(rows: Array, edges: Array, keep: Array, share: float) -> tuple[Array, Array]:

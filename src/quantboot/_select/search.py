@@ -13,12 +13,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from quantboot._compiled import kernel_path
 from quantboot._select.base import Request, Selector
 from quantboot._select.bins import Bins
 from quantboot._select.dask import ChunkedArray, scan_chunks
 from quantboot._select.dtypes import extremes, round_up, sortable_dtype
 from quantboot._select.grid import N_CELLS, grid_over
-from quantboot._select.kernel import kernel_path
 from quantboot._select.ordered import common_size
 from quantboot._select.scan import Plan, column_histogram, pilot_sample, scan_columns
 from quantboot._select.windows import merge_windows, quantile_windows, row_windows

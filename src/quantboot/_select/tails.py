@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
+from quantboot._compiled import kernel_path
 from quantboot._select.dtypes import next_above
-from quantboot._select.kernel import count_and_keep, kernel_path
+from quantboot._select.kernel import count_and_keep
 from quantboot._types import Array
 
 _PILOT = 256
