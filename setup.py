@@ -8,7 +8,7 @@ from tempfile import TemporaryDirectory
 from setuptools import Extension, setup
 
 kernel = Extension(
-    "quantboot._select._kernel",
+    "quantboot._kernel",
     sources=["src/kernel/module.c"],
     depends=sorted(glob("src/kernel/*.h")),
     define_macros=[("Py_LIMITED_API", "0x030B0000")],

@@ -1,4 +1,4 @@
-/* quantboot._select._kernel: loops over buffers, which _select/kernel.py wraps.
+/* quantboot._kernel: loops over buffers, which _select/kernel.py wraps.
  *
  * Each function here checks the sizes of its buffers, and then runs a loop from one of
  * the headers without the GIL. Inputs may be unaligned. Outputs come from np.empty or np.zeros.

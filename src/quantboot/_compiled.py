@@ -5,7 +5,7 @@ from importlib import import_module
 from typing import Any
 
 try:
-    compiled: Any = import_module("quantboot._select._kernel")
+    compiled: Any = import_module("quantboot._kernel")
 except ImportError:
     compiled = None
 
