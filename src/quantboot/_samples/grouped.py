@@ -6,15 +6,21 @@ from dataclasses import replace
 from numbers import Integral
 from typing import Any, Self
 
-from quantboot._backends import Backend, shared_backend
-from quantboot._samples.base import Container, Sample
+import numpy as np
+
+from quantboot._backends import HOST, Backend, shared_backend
+from quantboot._samples.base import Container, Sample, either
 from quantboot._samples.dask import is_dask
 from quantboot._samples.dense import dense_sample
+from quantboot._samples.ties import distinct_ranks
 from quantboot._select import Request, Selector
+from quantboot._select.dtypes import round_up
+from quantboot._select.groups import sort_groups
 from quantboot._select.sort import to_sortable
 from quantboot._types import Array
 
 _MAX_IMPLIED_GROUPS = 10**6
+_MIN_TO_LOOP = 64  # searches in a group, from which a call for each group is the quicker way
 
 
 class Grouped(Container):
@@ -69,37 +75,44 @@ def grouped_sample(data: Grouped) -> tuple[Backend, Sample]:
 class GroupedSelector(Selector):
     """All values in one array, sorted by group and then by value. Each group is a stretch of it.
 
-    The sample may have `counts`, which must be valid, as those of `compare` are.
+    The sample may have `counts`, which must be valid, as those of `compare` are. If it
+    `is_sorted`, it must be in that order already and have nothing missing.
     """
 
     def __init__(self, backend: Backend, sample: Sample, request: Request) -> None:
-        self.backend, xp, rows = backend, backend.xp, backend.rows
+        self.backend, xp = backend, backend.xp
         values, groups = to_sortable(backend, sample.values, request.unit), sample.groups
         n_groups = sample.n_groups
-        is_outside = xp.any((groups < 0) | (groups >= n_groups))
-        self.invalid_input = xp.broadcast_to(is_outside, (n_groups, 1, 1))
+        is_outside = (groups < 0) | (groups >= n_groups)
+        self.invalid_input = xp.broadcast_to(xp.any(is_outside), (n_groups, 1, 1))
 
-        # Each group gets two stretches: one for its values, and after it one for its NaN.
+        # After the stretches of values come those of each group's NaN, and one of what is left out.
         is_nan = xp.isnan(values) if sample.nulls is None else sample.nulls
-        keys = 2 * backend.clip(groups, -1, n_groups) + backend.indexes(is_nan)
-        if sample.masked is not None:
-            keys = xp.where(sample.masked, -1, keys)
-        if backend.is_float(values):  # libraries disagree on where NaN sorts
-            values = xp.where(is_nan, math.inf, values)
-        order = xp.argsort(values, stable=False)
-        order = rows.gather(order, xp.argsort(rows.gather(keys, order), stable=True))
-        self._values = rows.gather(values, order)
-        ends = rows.searchsorted(
-            rows.gather(keys, order), backend.arange(0, 2 * n_groups + 1), "left"
-        )
+        if not backend.known_all_false(is_nan):
+            groups = groups + n_groups * backend.indexes(is_nan)
+            if backend.is_float(values):  # libraries disagree on where NaN sorts
+                values = xp.where(is_nan, math.inf, values)
+        if not backend.known_all_false(left_out := either(is_outside, sample.masked)):
+            groups = xp.where(left_out, 2 * n_groups, backend.indexes(groups))
+        if sample.is_sorted:
+            starts = xp.searchsorted(groups, backend.arange(0, 2 * n_groups + 1))
+            counts = sample.counts
+        else:
+            starts, values, counts = sort_groups(
+                backend, groups, 2 * n_groups + 1, values, sample.counts
+            )
+        self._values = values
 
         #: With counts, how many observations come before each place in the array.
         self._totals = None
-        if sample.counts is not None:
-            counts = backend.indexes(rows.gather(sample.counts, order))
-            self._totals = xp.cumulative_sum(counts, include_initial=True)
-        self._start, self._stop = ends[:-1:2, None, None], ends[1::2, None, None]
-        self.has_nan = self._before(ends[2::2, None, None]) > self._before(self._stop)
+        if counts is not None:
+            self._totals = xp.cumulative_sum(backend.indexes(counts), axis=0, include_initial=True)
+        self._start, self._stop = (
+            starts[:n_groups, None, None],
+            starts[1 : n_groups + 1, None, None],
+        )
+        before_nan = self._before(starts[n_groups : 2 * n_groups + 1, None, None])
+        self.has_nan = before_nan[1:, ...] > before_nan[:-1, ...]
         self.max_n = sample.max_total or values.shape[0]
         self._find_sizes()
 
@@ -112,10 +125,22 @@ class GroupedSelector(Selector):
         return part
 
     def values_at(self, ranks: Array, span: int) -> Array:
-        places = self._before(self._start) + ranks - 1
-        if self._totals is not None:
-            places = self.backend.rows.searchsorted(self._totals, places, "right") - 1
-        return self._read(self._values, places)
+        if self._totals is None:
+            return self._read(self._values, self._start - 1 + ranks)
+        rows, (ranks, draws) = self.backend.rows, distinct_ranks(self.backend, ranks)
+        places = rows.searchsorted(self._totals, self._before(self._start) + ranks, "left") - 1
+        values = self._read(self._values, places)
+        return values if draws is None else rows.gather(values, draws)
+
+    def count_below(self, edges: Array) -> Array:
+        if self.backend is not HOST or math.prod(edges.shape[1:]) < _MIN_TO_LOOP:
+            return super().count_below(edges)
+        edges, too_high = round_up(edges, self._values.dtype)
+        found = np.empty(edges.shape, np.int64)
+        for group, (start, stop) in enumerate(zip(self._start.flat, self._stop.flat, strict=True)):
+            found[group] = self._values[start:stop].searchsorted(edges[group])
+        places = np.where(too_high, self._stop, self._start + found)
+        return self._before(places) - self._before(self._start)
 
     def _find_sizes(self) -> None:
         self.size = self._before(self._stop) - self._before(self._start)

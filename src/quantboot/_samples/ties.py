@@ -24,7 +24,7 @@ def spread_ties(
 ) -> tuple[Array, Interpolation]:
     """As `Selector.values_at`, for the spread values. Each row's first rank is the estimate's."""
     xp = backend.xp
-    ranks, places = _distinct_ranks(backend, ranks)
+    ranks, places = distinct_ranks(backend, ranks)
     ties = _ties_at(selector, ranks, span, resolution)
     share = share_below(backend, ranks, ties.below, ties.count)
     values = backend.reals(ties.value) - resolution / 2 + resolution * share
@@ -44,7 +44,7 @@ def spread_ties(
     return (values if places is None else backend.rows.gather(values, places)), interpolation
 
 
-def _distinct_ranks(backend: Backend, ranks: Array) -> tuple[Array, Array | None]:
+def distinct_ranks(backend: Backend, ranks: Array) -> tuple[Array, Array | None]:
     """Draws repeat a small window of ranks. Give that window, and each draw's place in it."""
     if not backend.synchronous:
         return ranks, None
