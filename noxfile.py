@@ -106,7 +106,7 @@ def sanitize(session):
 def benchmarks(session):
     """Time and memory beside each peer. `-- targets peers` runs only some."""
     cuda = cuda_version()
-    session.install("-e", ".[test,jax]", "psutil", "tea-tasting")
+    session.install("-e", ".[test,jax]", "psutil")
     if cuda is not None:
         session.install(cupy_wheel(cuda))
     session.run("python", "-m", "benchmarks", *session.posargs)

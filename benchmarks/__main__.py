@@ -7,7 +7,7 @@ import sys
 
 import numpy as np
 
-NAMES = ("small", "options", "targets", "peers", "large", "jax", "parquet", "gpu")
+NAMES = ("small", "options", "targets", "peers", "large", "jax", "tables", "parquet", "gpu")
 
 if __name__ == "__main__":
     names = sys.argv[1:] or NAMES

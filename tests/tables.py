@@ -1,6 +1,7 @@
 """Tables of events in each library, and the answer that splitting them by hand gives."""
 
 import warnings
+from functools import partial
 
 import duckdb
 import narwhals as nw
@@ -23,6 +24,7 @@ LAZY = {
 }
 ROLES = {"value": "ms", "variant": "arm", "control": "a"}
 FIGURES = ["control", "treatment", "estimate", "low", "high", "pvalue", "reliable"]
+_nearly_equal = partial(np.testing.assert_allclose, rtol=1e-12, atol=1e-15)
 
 
 def events(n=6000, variants="abc", segments=2, users=600):
@@ -67,7 +69,10 @@ def assert_as_by_hand(found, data, *, q=0.5, by=None, cluster=None, **options):
         np.testing.assert_array_equal(rows["q"], q)
         for name in FIGURES:
             holder = result.confidence_interval if name in ("low", "high") else result
-            np.testing.assert_array_equal(rows[name], getattr(holder, name), err_msg=name)
+            # In a batch, tables of probabilities are padded, and so summed in another order.
+            summed = name == "pvalue" and options.get("n_resamples") == np.inf
+            check_equal = _nearly_equal if summed else np.testing.assert_array_equal
+            check_equal(rows[name], getattr(holder, name), err_msg=name)
 
 
 def check(make, data, *, value="ms", **options):

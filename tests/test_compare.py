@@ -271,7 +271,7 @@ def test_a_metric_with_no_values(make, cluster):
 def test_a_cluster_in_several_variants_warns(make):
     data = events()
     data["user"] = np.where(data["user"] < 6, data["user"] // 3, data["user"])
-    with pytest.warns(UserWarning, match="^2 of the clusters in 'user' appear in several variants"):
+    with pytest.warns(UserWarning, match="^2 of the clusters in 'user' appear.*paired=True"):
         compared(make(pa.table(data)), cluster="user")
 
 
@@ -298,7 +298,7 @@ def test_unreliable_rows_warn_once_at_the_caller(make):
         ({"variant": ["arm"]}, TypeError, "must be a column name"),
         ({"by": "arm"}, ValueError, "both `variant` and in `by`"),
         ({"q": 95}, ValueError, "0.95"),
-        ({"cluster": "user", "method": "poisson"}, ValueError, "`cluster` serves only method"),
+        ({"cluster": "user", "method": "poisson"}, ValueError, "`cluster` supports only method"),
         ({"cluster": "user", "simultaneous": True, "q": [0.2, 0.5]}, ValueError, "simultaneous"),
     ],
     ids=str,

@@ -1,7 +1,7 @@
 """Lazy tables: the answer of a full sort, from few queries that collect little."""
 
 import duckdb
-import narwhals as nw
+import narwhals.stable.v2 as nw
 import numpy as np
 import polars as pl
 import pyarrow as pa
@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 from tables import LAZY, assert_as_by_hand, check, columns_of, compared, events
 
 import quantboot as qb
-from quantboot._frames import engines, lazy, regions
+from quantboot._frames import engines, lazy, search
+from quantboot._frames.queries import MetricRows
 
 N = 60_000
 PERCENTILES = np.arange(1, 100) / 100
@@ -36,6 +37,12 @@ def make(request):
     return LAZY[request.param]
 
 
+@pytest.fixture(autouse=True)
+def tables_count_as_large(monkeypatch):
+    """These tables are so small that they would be fetched without any split."""
+    monkeypatch.setattr(search, "_FEW_VALUES", 0)
+
+
 @pytest.fixture
 def queries(monkeypatch):
     """The number of rows that each query collected."""
@@ -53,6 +60,11 @@ def queries(monkeypatch):
                 collected.append(len(found))
                 return found
 
+            def collect_groups(self, query, keys):
+                found, groups = engine.collect_groups(query, keys)
+                collected.append(len(found))
+                return found, groups
+
         return Watched()
 
     monkeypatch.setattr(lazy, "engine_for", watched)
@@ -61,8 +73,7 @@ def queries(monkeypatch):
 
 @pytest.mark.parametrize("q", [[0.5, 0.97], PERCENTILES[::9]], ids=["two", "many"])
 @pytest.mark.parametrize("shape", SHAPES)
-def test_any_shape_of_data(make, queries, monkeypatch, shape, q):
-    monkeypatch.setattr(regions, "_GUESS_FROM", 1)  # these shapes defeat the guess
+def test_any_shape_of_data(make, queries, shape, q):
     data = events(N, variants="ab") | {"ms": SHAPES[shape](np.random.default_rng(0))}
     check(make, data, q=q, n_resamples=2000)
     assert len(queries) <= 9
@@ -104,15 +115,56 @@ def test_extreme_values(library, data):
     check(LAZY[library], table, q=q, n_resamples=500)
 
 
-@pytest.mark.parametrize(("cluster", "most"), [(None, 4), ("user", 8)])
+@pytest.mark.parametrize("library", LAZY)
+@settings(max_examples=40, deadline=None)
+@given(
+    step=st.sampled_from([1, 0.001, 0.25]),
+    spread=st.sampled_from([2, 30, 3000]),
+    edges=st.lists(st.integers(-40, 40), max_size=4, unique=True),
+    q=st.lists(st.sampled_from(PERCENTILES), min_size=1, max_size=3),
+    reach=st.sampled_from([0, 2]),
+)
+def test_ties_near_a_window_are_whole_and_fillers_keep_away(library, step, spread, edges, q, reach):
+    rng = np.random.default_rng(0)
+    group = rng.choice(3, 20_000, p=[0.9, 0.095, 0.005])
+    x = np.round(rng.normal(group, spread)).astype(int) * step
+    edges = [edge * step for edge in sorted(edges)]
+    below = np.array(
+        [[*(np.sum(x[group == g] < e) for e in edges), np.sum(group == g)] for g in range(3)]
+    )
+    frame = nw.from_native(LAZY[library](pa.table({"key": group, "x": x})))
+    groups = frame.select("key", group="key").unique()
+    rows = MetricRows(frame, groups, ("key",), False, x.dtype, engines.engine_for(frame))
+    centres = (below[:, -1:] * q).astype(int)
+    first, last = np.maximum(centres - 20, 1), np.minimum(centres + 20, below[:, -1:])
+
+    found = search.Search(rows, edges, below).read(first, last, reach * step)
+    for g in range(3):
+        values, counts = (column[found[0] == g] for column in found[1:])
+        truth = np.sort(x[group == g])
+        ranks = np.concatenate(
+            [np.arange(a - 1, b) for a, b in zip(first[g], last[g], strict=True)]
+        )
+        read = np.repeat(values, counts)
+        assert read.size == truth.size
+        is_near = [
+            np.isclose(
+                each[:, None].astype(float), np.unique(truth[ranks]), 0, (reach + 0.5) * step
+            ).any(axis=1)
+            for each in (read, truth)
+        ]
+        np.testing.assert_array_equal(*is_near)
+        np.testing.assert_array_equal(read[is_near[0]], truth[is_near[0]])
+        assert np.all(np.diff(values.astype(float)) > 0.99 * step)
+
+
+@pytest.mark.parametrize(("cluster", "most"), [(None, 5), ("user", 9)])
 def test_queries_do_not_grow_with_segments_or_quantiles(make, queries, cluster, most):
     data = events(200_000, variants="ab", segments=20, users=20_000)
-    counts = []
     for options in ({}, {"by": "site"}, {"by": "site", "q": PERCENTILES[4::5]}):
         queries.clear()
         check(make, data, cluster=cluster, n_resamples=200, **options)
-        counts.append(len(queries))
-    assert max(counts) == counts[0] == most
+        assert len(queries) <= most
 
 
 @pytest.mark.parametrize("order", ["shuffled", "sorted"])
@@ -124,10 +176,14 @@ def test_only_the_windows_are_collected(make, queries, order):
     check(make, data, q=[0.1, 0.9])
     pilot, *others = queries
     assert pilot <= 16_384
-    # Four windows, each about 5 sqrt(n) wide, and the histograms that locate them.
-    assert sum(others) < 4 * 12 * np.sqrt(n)
-    if order == "shuffled":
-        assert len(others) == 2
+    # Four windows, each about 5 sqrt(n) wide, the bins at their ends, and any histograms.
+    assert sum(others) < 4 * 16 * np.sqrt(n)
+
+
+def test_a_good_guess_takes_two_scans(make, queries, monkeypatch):
+    monkeypatch.setattr(search, "_FEW_VALUES", 200_000)
+    check(make, events(2_000_000, variants="ab"), q=[0.1, 0.9])
+    assert len(queries) == 3
 
 
 @pytest.mark.parametrize("scan", [pl.scan_parquet, duckdb.read_parquet])

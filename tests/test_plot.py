@@ -175,3 +175,45 @@ def test_table_of_one_quantile_with_a_missing_control():
 def test_anything_else_is_refused(wrong):
     with pytest.raises(TypeError, match="`result` must come from"):
         qb.plot(wrong)
+
+
+def test_quantiles_that_crowd_into_the_tail_are_spread():
+    q = [0.5, 0.9, 0.99, 0.999, 0.9999999]
+    with pytest.warns(qb.UnreliableIntervalWarning):
+        ax = qb.plot(difference(q))
+    ax.figure.draw_without_rendering()
+    assert np.diff(ax.transData.transform(ax.lines[0].get_xydata())[:, 0]).min() > 50
+    assert [label.get_text() for label in ax.get_xticklabels()] == list(map(str, q))
+    assert qb.plot(difference(np.arange(1, 50) / 50)).get_xscale() == "linear"
+
+
+def test_a_single_quantile_is_shown_as_given():
+    with pytest.warns(qb.UnreliableIntervalWarning):
+        assert qb.plot(difference(0.9999999)).get_xlabel().endswith("q = 0.9999999")
+
+
+def test_a_summary_has_a_named_interval_for_each_segment():
+    table = qb.summarize(pa.table(events(segments=40)), value="ms", by="site", q=0.9)
+    ax = qb.plot(table)
+    assert [label.get_text() for label in ax.get_yticklabels()] == [
+        f"site = {i}" for i in range(40)
+    ]
+    ends = np.array(ax.collections[0].get_segments())[..., 0]
+    np.testing.assert_array_equal(ends.T, [table["low"], table["high"]])
+    assert ax.get_xlim()[0] > 0  # it has no line at zero
+
+
+def test_a_summary_of_several_quantiles():
+    table = qb.summarize(pa.table(events()), value="ms", by="arm", q=Q)
+    ax = qb.plot(table)
+    assert legend(ax) == ["arm = a", "arm = b", "arm = c"]
+    np.testing.assert_array_equal(band(ax, Q, 2), [table["low"][-3:], table["high"][-3:]])
+
+
+def test_a_vmapped_result_has_its_quantiles_on_another_axis():
+    jax = pytest.importorskip("jax")
+    rows = jax.numpy.asarray(CONTROL.reshape(2, -1))
+    result = jax.vmap(lambda x: qb.quantile_ci(x, Q))(rows)
+    np.testing.assert_array_equal(qb.plot(result).lines[1].get_ydata(), result.estimate[1])
+    with pytest.raises(ValueError, match="which axis holds the 2 quantiles"):
+        qb.plot(jax.vmap(lambda x: qb.quantile_ci(x, Q[:2]))(rows))

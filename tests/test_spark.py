@@ -11,8 +11,27 @@ from test_compare import (  # noqa: F401
     test_names_and_labels_stay_text,
     test_rows_left_out_are_reported,
     test_several_by_columns,
+    test_the_two_hours_that_share_a_name_when_clocks_go_back,
+    test_zero_is_one_label_whatever_its_sign,
 )
-from test_engines import SHAPES, N
+from test_engines import SHAPES, N, tables_count_as_large  # noqa: F401
+from test_summarize import test_counts_with_no_segments, test_missing_values  # noqa: F401
+from test_table_counts import (  # noqa: F401
+    test_a_row_with_no_events_is_not_there,
+    test_bad_counts_get_the_errors_of_counts,
+    test_counts_far_beyond_memory,
+)
+from test_table_inputs import (  # noqa: F401
+    test_a_column_of_labels_that_is_all_null,
+    test_a_metric_read_as_text_shows_the_cell_to_blame,
+    test_a_metric_that_is_all_null_does_not_stop_the_others,
+)
+from test_table_options import (  # noqa: F401
+    test_pairs_with_counts_and_a_resolution,
+    test_resolution,
+    test_resolution_in_a_summary,
+    test_sequential_summaries,
+)
 
 sql = pytest.importorskip("pyspark.sql")
 

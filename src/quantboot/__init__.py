@@ -8,6 +8,7 @@ from quantboot._api.distribution import rank_distribution
 from quantboot._api.one_sample import bootstrap_quantiles, quantile_ci
 from quantboot._api.plot import plot
 from quantboot._api.power import quantile_power
+from quantboot._api.summarize import summarize
 from quantboot._intervals.results import UnreliableIntervalWarning
 from quantboot._samples.clusters import Clustered
 from quantboot._samples.counts import Counts
@@ -31,4 +32,5 @@ __all__ = [
     "rank_distribution",
     "reference",
     "show_config",
+    "summarize",
 ]

@@ -73,6 +73,14 @@ def warn(reasons: Sequence[str]) -> None:
         warnings.warn(" ".join(reasons), UnreliableIntervalWarning, stacklevel=3)
 
 
+def too_close_error(name: str) -> ValueError:
+    return ValueError(
+        f"{name} has values that lie closer together than the resolution, or that are too large "
+        "for floats to resolve it. Pass the step to which they were rounded, in their own unit, "
+        "or none if they were not."
+    )
+
+
 def _on_device(backend: Backend, constants: _Constants, rng_state: Any, *samples: Sample) -> Fields:
     """All the work on the arrays. A compiling backend makes one program of it."""
     algorithm, settings, axes = constants
@@ -109,11 +117,7 @@ def _raise_for_bad_input(inputs: Inputs, bits: Array) -> None:
         if sample.promise and backend.on_cpu and is_set(INVALID_INPUT[position]):
             raise ValueError(f"{name} {sample.promise}.")
         if inputs.settings.resolution and backend.on_cpu and is_set(TOO_CLOSE[position]):
-            raise ValueError(
-                f"{name} has values that lie closer together than the resolution, or that are too "
-                "large for floats to resolve it. Pass the step to which they were rounded, in "
-                "their own unit, or none if they were not."
-            )
+            raise too_close_error(name)
         if inputs.settings.nan_policy != "raise":
             continue
         if not readable and backend.is_float(sample.values):

@@ -4,20 +4,10 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
-from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from quantboot._api.difference import difference
-from quantboot._api.options import difference_settings
+from quantboot._api.options import difference_settings, flag
 from quantboot._extras import require
-from quantboot._intervals.results import UnreliableIntervalWarning
-from quantboot._settings import Settings
-
-if TYPE_CHECKING:
-    from quantboot._frames.report import Comparison
-    from quantboot._frames.source import Arm
-
-_MOST_PROBLEMS = 5
 
 
 def compare(
@@ -29,6 +19,7 @@ def compare(
     q: Any = 0.5,
     by: str | Sequence[str] | None = None,
     cluster: str | None = None,
+    count: str | None = None,
     relative: bool = False,
     confidence_level: float = 0.95,
     alternative: str = "two-sided",
@@ -37,6 +28,10 @@ def compare(
     simultaneous: bool = False,
     nan_policy: str = "omit",
     rng: Any = None,
+    resolution: Any = None,
+    paired: bool = False,
+    sequential_size: int | None = None,
+    progress: bool = False,
 ) -> Any:
     """Compare the quantiles of each variant in a table of events with the control's.
 
@@ -61,7 +56,10 @@ def compare(
     cluster : str, optional
         The unit that was randomised, such as the user, where it has several events. The interval
         is then a large-sample approximation, as for `Clustered`.
-    relative, confidence_level, alternative, method, n_resamples, simultaneous
+    count : str, optional
+        A column of frequencies: each row stands for that many events, as after
+        ``GROUP BY variant, value``. The answer is exactly that for the events themselves.
+    relative, confidence_level, alternative, method, n_resamples, simultaneous, sequential_size
         As in `quantile_diff_ci`. A simultaneous band holds over the quantiles of one comparison,
         not over metrics, variants or segments.
     nan_policy : {"omit", "propagate", "raise"}, default "omit"
@@ -70,6 +68,14 @@ def compare(
         segment belongs to no comparison: it is left out with a warning, or raises.
     rng : int or numpy.random.Generator, optional
         With an int, each comparison is what `quantile_diff_ci` gives with that seed.
+    resolution : float or timedelta, optional
+        The step to which the metrics were rounded, as in `quantile_diff_ci`. It is a timedelta for
+        durations, and holds for every metric.
+    paired : bool, default False
+        Whether an id in `cluster` is the same unit in every variant, as when the same prompts go
+        to each endpoint. A unit may be missing from a variant.
+    progress : bool, default False
+        Show a progress bar. Needs the ``progress`` extra.
 
     Returns
     -------
@@ -84,7 +90,8 @@ def compare(
     UnreliableIntervalWarning
         If any row is not reliable, with the reasons.
     UserWarning
-        If rows were left out, or a cluster appears in several variants.
+        If rows were left out, a cluster appears in several variants, labels differ only in case
+        or spaces, or `variant` or `by` looks like a column of ids.
 
     Examples
     --------
@@ -97,9 +104,9 @@ def compare(
     0     ms       b  0.5     50.0      151.0     101.0      True
     """
     require("narwhals.stable.v2", extra="frames")
-    from quantboot._frames.opening import open_source
-    from quantboot._frames.report import Report
-    from quantboot._frames.source import count_shared_clusters
+    from quantboot._api.tables import analyse
+    from quantboot._frames.layout import comparison_layout
+    from quantboot._frames.opening import open_table
 
     settings = difference_settings(
         q,
@@ -111,64 +118,40 @@ def compare(
         simultaneous=simultaneous,
         nan_policy=nan_policy,
         keep_distribution=False,
+        resolution=resolution,
+        paired=paired,
+        sequential_size=sequential_size,
     )
+    progress = flag("progress", progress)
     if cluster is not None and (method != "binomial" or simultaneous):  # before any scan
         raise ValueError(
-            "`cluster` serves only method='binomial', without simultaneous=True. The other methods "
-            "resample single values, and clusters say nothing of how quantiles vary together."
+            "`cluster` supports only method='binomial', without simultaneous=True. The other "
+            "methods resample single values, and clusters say nothing of how quantiles vary "
+            "together."
         )
-    source = open_source(frame, settings, value=value, variant=variant, by=by, cluster=cluster)
-    report, columns = Report(source, control), source.columns
-    left_out: list[str] = []
+    if paired and cluster is None:
+        raise ValueError("paired=True needs `cluster`, which says which rows go together.")
 
-    def note_missing(count: int, *where: str) -> None:
-        if count:
-            names = " or ".join(repr(columns.names[column]) for column in where)
-            left_out.append(f"{count:,} {'row' if count == 1 else 'rows'} with no {names}")
-            if nan_policy == "raise":
-                raise ValueError(f"`frame` has {left_out[-1]}, and nan_policy='raise'.")
+    table = open_table(
+        frame, settings, value=value, variant=variant, by=by, cluster=cluster, count=count
+    )
+    layout = comparison_layout(table, control)
+    if cluster is not None:
+        _check_sharing(cluster, table.shared_clusters(), settings.paired)
+    return analyse(table, layout, rng, progress)
 
-    note_missing(source.unlabelled, *columns.keys)
-    for metric in columns.metrics:
-        arms = source.arms(metric)
-        if nan_policy != "propagate":
-            note_missing(sum(arm.missing for arm in arms), *columns.needed_for(metric))
-        report.add(metric, arms, partial(_compare_arms, settings=settings, rng=rng))
 
-    if left_out:
-        warnings.warn(f"Left out for null or NaN: {'; '.join(left_out)}.", stacklevel=2)
-    if columns.clustered and (shared := count_shared_clusters(source)):
+def _check_sharing(cluster: str, shared: int, paired: bool) -> None:
+    """Pairs need clusters that are in several variants, and independent arms need there be none."""
+    if paired and not shared:
+        raise ValueError(
+            f"paired=True needs ids that are in several variants, but none in {cluster!r} is. "
+            "An id must be written in the same way in all of them."
+        )
+    if shared and not paired:
         warnings.warn(
-            f"{shared:,} of the clusters in {cluster!r} appear in several variants. The intervals "
-            "treat the variants as independent, which needs each cluster to be in one.",
-            stacklevel=2,
+            f"{shared:,} of the clusters in {cluster!r} appear in several variants, but the "
+            "intervals treat the variants as independent. If an id is the same unit in each, "
+            "pass paired=True.",
+            stacklevel=3,
         )
-    if problems := report.problems():
-        lines = ["Some rows have reliable=False.", *problems[:_MOST_PROBLEMS]]
-        if len(problems) > _MOST_PROBLEMS:
-            lines.append(f"{len(problems) - _MOST_PROBLEMS:,} more comparisons have such rows.")
-        warnings.warn("\n".join(lines), UnreliableIntervalWarning, stacklevel=2)
-    return report.table(settings.q)
-
-
-def _compare_arms(control: Arm, treatment: Arm, settings: Settings, rng: Any) -> Comparison:
-    from quantboot._frames.report import Comparison
-
-    figures: dict[str, Any] = {"n_control": control.size, "n_treatment": treatment.size}
-    samples, gaps = {}, []
-    for role, arm in (("control", control), ("treatment", treatment)):
-        if arm.missing and settings.nan_policy == "propagate":
-            gaps.append(f"The {role} has missing values; nan_policy='omit' leaves them out.")
-        elif not arm.size:
-            gaps.append(f"The {role} has no values.")
-        else:
-            samples[role] = arm.sample
-    if gaps:
-        for role, sample in samples.items():  # its own quantiles are still worth seeing
-            figures[role] = difference(sample, sample, settings, rng=0)[0].control
-        return Comparison(figures | {"reliable": False}, gaps)
-    result, reasons = difference(control.sample, treatment.sample, settings, rng=rng)
-    figures["low"], figures["high"] = result.confidence_interval
-    for name in ("control", "treatment", "estimate", "pvalue", "reliable"):
-        figures[name] = getattr(result, name)
-    return Comparison(figures, reasons)

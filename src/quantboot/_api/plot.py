@@ -5,22 +5,23 @@ from typing import Any
 import numpy as np
 
 from quantboot._extras import require
-from quantboot._plots.drawing import draw
+from quantboot._plots.drawing import draw, height
 from quantboot._plots.panels import panels_of
 
 
 def plot(result: Any, *, ax: Any = None) -> Any:
-    """Draw a result, or the table from `compare`. Needs the ``plot`` extra.
+    """Draw a result, or a table from `compare` or `summarize`. Needs the ``plot`` extra.
 
-    Several quantiles give the estimate against the quantile, with its band. A single quantile
-    gives a histogram of the replicates with the interval; where there are no replicates, or
-    several comparisons, it gives one interval under another. Effects get a line at zero, and
-    a cross marks what is not reliable. An open side of an interval runs to the edge.
+    Several quantiles give the estimate against the quantile, with its band, on a logit axis if
+    they crowd into a tail. A single quantile gives a histogram of the replicates with the interval;
+    where there are no replicates, or several rows, it gives one interval under another. Effects get
+    a line at zero, and a cross marks what is not reliable. An open side runs to the edge.
 
     Parameters
     ----------
     result : result or table
-        What `quantile_diff_ci`, `quantile_ci` or `compare` returned. A table may be filtered.
+        What `quantile_diff_ci`, `quantile_ci`, `compare` or `summarize` returned. A table may be
+        filtered.
     ax : matplotlib.axes.Axes or sequence of them, optional
         Where to draw; by default a new figure. A table needs one for each metric.
 
@@ -42,7 +43,7 @@ def plot(result: Any, *, ax: Any = None) -> Any:
     panels = panels_of(result)
     if ax is None:
         pyplot = require("matplotlib.pyplot", extra="plot")
-        size = 7, 1 + 3 * len(panels)
+        size = 7, 1 + len(panels) * max(map(height, panels))
         _, ax = pyplot.subplots(len(panels), figsize=size, layout="constrained")
     axes = np.ravel(ax)
     if axes.size != len(panels):

@@ -1,11 +1,10 @@
-"""The columns `compare` reads, checked and given plain names and types.
+"""The columns that a call reads, checked and given plain names and types.
 
 Queries only ever see the plain names, so the caller's can hold any characters.
 """
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,8 +13,12 @@ import narwhals.stable.v2 as nw
 import numpy as np
 from numpy.typing import NDArray
 
+from quantboot._frames.warning import warn
+from quantboot._settings import Settings
+
 VARIANT = "variant"
 CLUSTER = "cluster"
+COUNT = "count"
 
 _MOST_LISTED = 30
 _TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
@@ -40,26 +43,24 @@ class Columns:
 
     @property
     def keys(self) -> tuple[str, ...]:
-        """The columns that tell one arm from another."""
-        return (*self.segments, VARIANT)
+        """The columns that tell one group from another."""
+        return (*self.segments, VARIANT) if VARIANT in self.names else self.segments
 
     @property
     def clustered(self) -> bool:
         return CLUSTER in self.names
 
+    @property
+    def counted(self) -> bool:
+        return COUNT in self.names
+
     def needed_for(self, metric: str) -> tuple[str, ...]:
         """The columns without which a row has no value of `metric`."""
         return (metric, CLUSTER) if self.clustered else (metric,)
 
-    def present(self, *columns: str) -> nw.Expr:
-        """Whether a row has neither null nor NaN in any of `columns`."""
-        tests = [~nw.col(column).is_null() for column in columns]
-        tests += [
-            ~nw.col(column).is_nan().fill_null(False)
-            for column in columns
-            if self.dtypes[column].is_float()
-        ]
-        return nw.all_horizontal(*tests, ignore_nulls=False)
+    def is_numeric(self, column: str) -> bool:
+        dtype = self.dtypes[column]
+        return dtype.is_numeric() or dtype in (nw.Boolean, nw.Duration)
 
     def number_type(self, metric: str) -> nw.dtypes.DType:
         """The type `metric` is ranked in. Integers stay integers, as floats merge large ones."""
@@ -69,42 +70,43 @@ class Columns:
         whole = dtype.is_integer() or dtype in (nw.Boolean, nw.Duration)
         return nw.Int64() if whole and dtype not in (nw.Int128, nw.UInt128) else nw.Float64()
 
-    def in_units(self, metric: str, values: NDArray[Any]) -> NDArray[Any]:
-        """Durations, which are ranked as whole ticks, in seconds."""
+    def ticks_per_unit(self, metric: str) -> int:
+        """Durations are ranked as whole ticks, and reported in seconds."""
         dtype = self.dtypes[metric]
-        if isinstance(dtype, nw.Duration):
-            return np.asarray(values / _TICKS_PER_SECOND[dtype.time_unit])
+        return _TICKS_PER_SECOND[dtype.time_unit] if isinstance(dtype, nw.Duration) else 1
+
+    def for_core(self, metric: str, values: NDArray[Any], settings: Settings) -> NDArray[Any]:
+        """Values of `number_type`, as the core is to see them."""
+        if self.dtypes[metric] == nw.Duration:
+            return np.asarray(values / self.ticks_per_unit(metric))
+        if self.dtypes[metric] == nw.Float32 and settings.resolution is not None:
+            return values.astype(np.float32)  # the type tells how far rounding may split a tie
         return values
 
 
 def find_columns(
-    available: list[Any],
-    dtypes: list[nw.dtypes.DType],
-    *,
-    value: Any,
-    variant: Any,
-    by: Any,
-    cluster: Any,
+    available: list[Any], dtypes: list[nw.dtypes.DType], arguments: Mapping[str, Any]
 ) -> Columns:
-    """Check the column arguments of `compare` against the frame's names and types."""
-    segments = {f"segment{i}": name for i, name in enumerate(_several(by))}
-    metrics = {f"metric{i}": name for i, name in enumerate(_several(value))}
+    """Check the `arguments` that name columns against the frame's names and types."""
+    segments = {f"segment{i}": name for i, name in enumerate(_several(arguments["by"]))}
+    metrics = {f"metric{i}": name for i, name in enumerate(_several(arguments["value"]))}
     if not metrics:
         raise ValueError("`value` must name at least one column.")
-    roles = {
-        "by": segments,
-        "variant": {VARIANT: variant},
-        "value": metrics,
-        "cluster": {} if cluster is None else {CLUSTER: cluster},
-    }
+    roles = {"by": segments, "value": metrics}
+    if VARIANT in arguments:
+        roles[VARIANT] = {VARIANT: arguments[VARIANT]}
+    for role in (CLUSTER, COUNT):
+        if arguments[role] is not None:
+            roles[role] = {role: arguments[role]}
+
     for role, chosen in roles.items():
         for name in chosen.values():
             _check_column(role, name, available, dtypes)
         if len(set(chosen.values())) < len(chosen):
             raise ValueError(f"`{role}` names a column twice: {listing(list(chosen.values()))}.")
-    if variant in segments.values():
+    if VARIANT in arguments and arguments[VARIANT] in segments.values():
         raise ValueError(
-            f"Column {variant!r} is both `variant` and in `by`, "
+            f"Column {arguments[VARIANT]!r} is both `variant` and in `by`, "
             "so no segment could hold two variants to compare."
         )
     names = {plain: name for chosen in roles.values() for plain, name in chosen.items()}
@@ -134,12 +136,9 @@ def _check_column(
         )
     if available.count(name) > 1:
         message = f"`frame` has several columns named {name!r}, and `{role}` takes the first."
-        warnings.warn(message, stacklevel=5)
+        warn(message)
     dtype = dtypes[available.index(name)]
-    if role != "value":
-        if dtype.is_nested():
-            raise TypeError(f"`{role}` column {name!r} must hold plain labels, not {dtype}.")
-    elif not (dtype.is_numeric() or dtype in (nw.Boolean, nw.Duration, nw.Object)):
-        raise TypeError(
-            f"`value` column {name!r} must hold numbers, booleans or durations, not {dtype}."
-        )
+    if role == COUNT and dtype == nw.Duration:
+        raise TypeError("counts must be whole numbers, not durations.")
+    if role not in ("value", COUNT) and dtype.is_nested():
+        raise TypeError(f"`{role}` column {name!r} must hold plain labels, not {dtype}.")

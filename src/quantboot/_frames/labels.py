@@ -1,13 +1,14 @@
-"""Tell labels apart in the table's own library.
+"""Turn labels into integer codes, in the table's own library.
 
-Python's equality differs from it: two times an hour apart are equal when clocks go back.
+Python's equality differs from a library's: two times an hour apart are equal when clocks go back.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
+from functools import reduce
+from typing import Any, TypeAlias
 
 import narwhals.stable.v2 as nw
 import numpy as np
@@ -15,52 +16,156 @@ from numpy.typing import NDArray
 
 from quantboot._extras import require
 
+#: A number from 1 for each row's label, or 0 where it has none, and a bound that all lie below.
+Codes: TypeAlias = tuple[NDArray[np.integer], int]
+
+# Up to this many strings are found faster by comparing with each than by hashing.
+_FEW_LABELS = 4
+_FIRST_ROWS = 2**16
+
 
 def factorize(
-    frame: nw.DataFrame[Any],
-    keys: Sequence[str],
-    known: nw.Expr | None = None,
-    *,
-    sort: bool = False,
-) -> tuple[nw.DataFrame[Any], NDArray[np.int64]]:
-    """The distinct rows of `keys`, and each row's place among them, or -1 if it is not `known`."""
-    # Arrow would keep -0.0 apart from 0.0.
-    floats = {key: kind for key in keys if (kind := frame.schema[key]).is_float()}
-    chosen = (
-        (nw.col(key) + 0.0).cast(floats[key]) if key in floats else nw.col(key) for key in keys
-    )
-    rows = frame.select(chosen).with_row_index("row")
-    rows = rows if known is None else rows.filter(known)
-    distinct = rows.select(*keys).unique()
-    if sort:
-        with suppress(TypeError, NotImplementedError):  # some labels have no order
+    frame: nw.DataFrame[Any], keys: Sequence[str]
+) -> tuple[NDArray[np.signedinteger], nw.DataFrame[Any]]:
+    """Each row's place among the distinct rows of `keys`, or -1 if it lacks one, and those rows."""
+    if not keys:
+        return np.zeros(len(frame), np.int8), frame.head(1)
+    places, examples = renumber(*reduce(combine, (encode(frame[key]) for key in keys)))
+    distinct = nw.maybe_reset_index(frame.select(keys)[examples])
+    return places, distinct.select(_without_negative_zero(distinct[key]) for key in keys)
+
+
+def renumber(codes: NDArray[Any], bound: int) -> tuple[NDArray[np.signedinteger], NDArray[np.intp]]:
+    """Each row's place among the codes in use, or -1 for no label, and a row that has each."""
+    example = _example_rows(codes, bound)
+    (used,) = np.nonzero(example[1:] >= 0)
+    place = np.full(bound, -1, np.min_scalar_type(-bound))
+    place[used + 1] = np.arange(used.size)
+    # Where every code is used there is no gap to close, and subtracting is quicker.
+    places = codes.astype(place.dtype) - 1 if used.size == bound - 1 else place.take(codes)
+    return places, example[used + 1]
+
+
+def factorize_sorted(
+    frame: nw.DataFrame[Any], keys: Sequence[str]
+) -> tuple[NDArray[np.intp], nw.DataFrame[Any]]:
+    """The same for rows that lack no key, with the distinct ones in order if they have one."""
+    codes, distinct = factorize(frame, keys)
+    distinct = distinct.with_row_index("place")
+    if keys:
+        with suppress(TypeError, NotImplementedError):
             distinct = distinct.sort(keys)
-    matched = rows.join(distinct.with_row_index("code"), on=list(keys))
-    codes = np.full(len(frame), -1, dtype=np.int64)
-    codes[matched["row"].to_numpy().astype(np.intp)] = matched["code"].to_numpy()
-    return distinct, codes
+    new_place = np.argsort(distinct["place"].to_numpy())
+    return new_place[codes], nw.maybe_reset_index(distinct.drop("place"))
 
 
-def plain(frame: nw.DataFrame[Any]) -> Any:
+def encode(series: nw.Series[Any]) -> Codes:
+    """The codes of one column. Null and NaN are no label. The bound is at most about its length."""
+    if series.null_count() == len(series):
+        return np.zeros(len(series), np.uint8), 1
+    if series.dtype.is_integer() and not series.null_count():
+        least, bound = int(series.min()), int(series.max()) - int(series.min()) + 2
+        if bound <= len(series) and abs(least) < 2**62:
+            return series.cast(nw.Int64).to_numpy() - (least - 1), bound
+    if series.dtype == nw.String and (codes := _encode_few(series)):
+        return codes
+    if series.dtype.is_float():
+        series = _without_negative_zero(series).fill_nan(None)
+
+    native, library = series.to_native(), nw.get_native_namespace(series)
+    if series.implementation.is_polars():
+        return _encode_polars(native, library)
+    if series.implementation.is_pyarrow():
+        encoded = native.dictionary_encode().combine_chunks()
+        return encoded.indices.fill_null(-1).to_numpy() + 1, len(encoded.dictionary) + 1
+    indices, labels = native.factorize()
+    return np.asarray(indices) + 1, len(labels) + 1
+
+
+def _encode_few(series: nw.Series[Any]) -> Codes | None:
+    """The codes, if the first rows show a few labels and the others prove to have no more."""
+    if len(series) <= _FIRST_ROWS or series.null_count():
+        return None
+    labels = series.head(_FIRST_ROWS).unique().to_list()
+    if len(labels) > _FEW_LABELS:
+        return None
+    matches = [series == label for label in labels]
+    if sum(match.sum() for match in matches) < len(series):
+        return None
+    codes = np.ones(len(series), np.uint8)
+    for step, match in enumerate(matches[1:], 1):
+        codes += np.asarray(match.to_numpy(), bool).view(np.uint8) * np.uint8(step)
+    return codes, len(labels) + 1
+
+
+def _encode_polars(series: Any, pl: Any) -> Codes:
+    rows, label = series.to_frame("label").lazy(), pl.col("label")
+    if series.dtype == pl.String:
+        # Categories of its own keep the codes small, and leave the caller's alone.
+        label = label.cast(pl.Categorical(pl.Categories.random()))
+    if series.dtype in (pl.String, pl.Categorical, pl.Enum):
+        query = rows.select((label.to_physical().cast(pl.UInt32) + 1).fill_null(0))
+    else:
+        distinct = rows.unique().with_row_index("code", offset=1)
+        query = rows.join(distinct, "label", "left", maintain_order="left")
+        query = query.select(pl.col("code").fill_null(0))
+    codes = query.collect(engine="streaming").to_series().to_numpy()
+    return codes, int(codes.max()) + 1
+
+
+def combine(first: Codes, second: Codes) -> Codes:
+    """A code for each pair of labels. Codes rise with the first label, and then the second."""
+    bound = (first[1] - 1) * (second[1] - 1) + 1
+    dtype = np.min_scalar_type(-max(bound, first[1], second[1]))
+    codes = first[0].astype(dtype)
+    codes -= 1
+    codes *= second[1] - 1
+    np.add(codes, second[0], out=codes, dtype=dtype, casting="unsafe")
+    if not (first[0].all() and second[0].all()):
+        codes *= (first[0] > 0) & (second[0] > 0)
+    if bound <= 4 * codes.size:
+        return codes, bound
+    used, places = np.unique(np.append(0, codes), return_inverse=True)
+    return places[1:], used.size
+
+
+def _example_rows(codes: NDArray[np.integer], bound: int) -> NDArray[np.intp]:
+    """A row that has each code, or -1."""
+    example = np.full(bound, -1)
+    for start in range(0, codes.size, _FIRST_ROWS):
+        block = codes[start : start + _FIRST_ROWS]
+        example[block] = np.arange(start, start + block.size)
+        if bound <= _FIRST_ROWS and example[1:].min(initial=0) >= 0:
+            break
+    return example
+
+
+def _without_negative_zero(series: nw.Series[Any]) -> nw.Series[Any]:
+    """Arrow would keep -0.0 apart from 0.0."""
+    return (series + 0.0).cast(series.dtype) if series.dtype.is_float() else series
+
+
+def plain(frame: nw.DataFrame[Any]) -> nw.DataFrame[Any]:
     """The frame without what would stop its library from grouping, joining or sorting it."""
     table, library = frame.to_native(), nw.get_native_namespace(frame)
     if frame.implementation.is_pyarrow():
         types = map(_plain_type, table.schema.types)
         table = table.cast(library.schema(zip(table.column_names, types, strict=True)))
     elif frame.implementation.is_pandas():
-        decoded = {
-            name: library.ArrowDtype(_plain_type(kind.pyarrow_dtype))
-            for name, kind in table.dtypes.items()
-            if hasattr(kind, "pyarrow_dtype")
-        }
-        table = table.astype(decoded).reset_index(drop=True)  # its name could be a column's
-    return nw.from_native(table, eager_only=True)
+        table = table.reset_index(drop=True)  # its name could be a column's
+        for name, kind in table.dtypes.items():
+            if hasattr(kind, "pyarrow_dtype"):
+                column = table[name].array.__arrow_array__().cast(_plain_type(kind.pyarrow_dtype))
+                table[name] = library.arrays.ArrowExtensionArray(column)
+    result: nw.DataFrame[Any] = nw.from_native(table, eager_only=True)
+    return result
 
 
 def _plain_type(kind: Any) -> Any:
     """An Arrow type in place of a dictionary, an extension or a view."""
-    for inner in ("value_type", "storage_type"):
-        kind = getattr(kind, inner, kind)
+    if hasattr(kind, "index_type"):
+        kind = kind.value_type
+    kind = getattr(kind, "storage_type", kind)
     for name in ("string", "binary"):
         if str(kind) == f"{name}_view":
             return require("pyarrow", extra="frames").type_for_alias(f"large_{name}")

@@ -1,125 +1,177 @@
-"""A table that stays in its engine: collect only the ranks that will be read."""
+"""A table that stays in its engine: collect only the ranks that will be read.
 
-from typing import Any, NamedTuple
+One query reads the first rows, to guess where the quantiles lie. One finds the groups, and counts
+their values on each side of the guesses. `search.py` goes on from there, for each metric.
+"""
+
+from __future__ import annotations
+
+from typing import Any, cast
 
 import narwhals.stable.v2 as nw
 import numpy as np
 from numpy.typing import NDArray
 
 from quantboot._backends import HOST
-from quantboot._frames.cluster_sums import cluster_sums
-from quantboot._frames.columns import CLUSTER, Columns
+from quantboot._frames import pilot
+from quantboot._frames.cluster_sums import sums_in_engine
+from quantboot._frames.columns import CLUSTER, COUNT, VARIANT, Columns
 from quantboot._frames.engines import engine_for
-from quantboot._frames.events import Events, X, check_unchanged
-from quantboot._frames.labels import plain
-from quantboot._frames.pilot import Pilot
+from quantboot._frames.labels import factorize, plain
+from quantboot._frames.numbers import as_counts, not_numbers
+from quantboot._frames.queries import MetricRows
 from quantboot._frames.search import Search
-from quantboot._frames.source import Arm
-from quantboot._ranks.support import rank_window
-from quantboot._samples.base import ClusterSums, Sample
-from quantboot._samples.design_effect import effective_size
+from quantboot._frames.table import Metric
+from quantboot._frames.windows import ranks_read
+from quantboot._samples.arms import prepare
+from quantboot._samples.base import Sample
 from quantboot._settings import Settings
 
 
-class _Tally(NamedTuple):
-    events: Events
-    pilot: Pilot
-    groups: nw.DataFrame[Any]  # keys, hash and number of rows, in the order of the hashes
-    counts: NDArray[np.int64]
-    unlabelled: int
-
-
-class LazySource:
+class LazyTable:
     """A Polars lazy frame, a DuckDB relation or a Spark data frame, with numbered columns."""
 
     def __init__(self, frame: nw.LazyFrame[Any], columns: Columns, settings: Settings) -> None:
-        self.columns = columns
-        self._q, self._z = settings.q, settings.z
+        self.columns, self.settings = columns, settings
         self._engine = engine_for(frame)
-        self.rows = nw.from_native(self._engine.project(frame.to_native(), columns))
-        self._first = self._tally(columns.metrics[0])
-        self.labels = self._first.groups.select(*columns.keys)
-        self.unlabelled = self._first.unlabelled
+        self._rows: nw.LazyFrame[Any]
+        self._rows = nw.from_native(self._engine.project(frame.to_native(), columns))
+        labels = [*columns.keys, CLUSTER] if columns.clustered else columns.keys
+        self._rows = self._nan_to_null(self._rows, *labels)
+        if columns.counted:
+            self._rows = self._with_checked_counts()
+        self._rows = self._rows.with_columns(map(self._as_numbers, columns.metrics))
+        self._edges = self._guess_edges()
+        self._find_groups()
 
-    def arms(self, metric: str) -> list[Arm]:
-        tally = self._first if metric == self.columns.metrics[0] else self._tally(metric)
-        hashes, rows = (tally.groups[name].to_numpy() for name in ("parent", "rows"))
-        check_unchanged(self._first.groups["parent"].to_numpy(), hashes)
-        sizes = tally.counts[:, -1]
-        samples: list[Any] = []
-        if sizes.any():
-            filled = sizes > 0
-            search = Search(tally.events, tally.pilot, hashes[filled], tally.counts[filled])
-            samples = self._samples(search, metric)
-        remaining = iter(samples)
-        return [
-            Arm(next(remaining) if size else None, size, total - size)
-            for size, total in zip(sizes.tolist(), rows.tolist(), strict=True)
-        ]
-
-    def collect(self, query: nw.LazyFrame[Any]) -> Any:
-        return plain(nw.from_native(self._engine.collect(query.to_native()), eager_only=True))
-
-    def _samples(self, search: Search, metric: str) -> list[Any]:
-        sums = cluster_sums(search, self._q) if self.columns.clustered else None
-        effects = np.ones((search.sizes.size, len(self._q)))
-        if sums:
-            sizes = search.sizes[:, None, None]
-            with HOST.context():
-                effects = (sizes / effective_size(HOST, sums, sizes, self._z))[..., 0]
-        windows = [
-            [rank_window(size, q, effect) for q, effect in zip(self._q, row, strict=True)]
-            for size, row in zip(search.sizes.tolist(), effects.tolist(), strict=True)
-        ]
-        known: list[Any] = [None] * search.sizes.size
-        if sums:
-            known = [ClusterSums(*own) for own in zip(*sums[:-1], strict=True)]
-        return [
-            Sample(
-                self.columns.in_units(metric, x),
-                counts,
-                cluster_sums=own,
-                max_total=int(counts.sum()),
-            )
-            for (x, counts), own in zip(search.counts(np.array(windows)), known, strict=True)
-        ]
-
-    def _tally(self, metric: str) -> _Tally:
-        """Find the groups, and count the values of each below the pilot's pivots."""
-        keys = self.columns.keys
-        dtype = self.columns.number_type(metric)
-        x = nw.col(metric).cast(dtype)
-        if self.columns.clustered:
-            x = nw.when(self.columns.present(CLUSTER)).then(x)
-        rows = self.rows.with_columns(x=x)
-        present = ~X.is_null()
-        if dtype.is_float():
-            rows = nw.from_native(self._engine.with_nan_flag(rows.to_native(), "x", "nan"))
-            present &= ~nw.col("nan")
-        usable = self._with_hash(rows.filter(~X.is_null(), self.columns.present(*keys)))
-        # DuckDB cannot move a test on two columns into its scan. As a step of its own it sees
-        # only the few rows that pass, and gathers them into full batches for the steps after.
-        usable = usable.filter(~(X.cast(nw.Float64) + nw.col("parent")).is_nan())
-        events = Events(usable, self._engine, np.dtype(str(dtype).lower()))
-        pilot = Pilot(events, self._q)
-        tests = [*(pivot > X for pivot in pilot.pivots), present]
-        counted = {f"count{i}": test.cast(self._engine.COUNTABLE) for i, test in enumerate(tests)}
-        names = list(counted)
-        sums = (
-            rows.select(*keys, **counted)
-            .group_by(*keys)
-            .agg(nw.col(names).sum(), rows=nw.len())
-            .with_columns(nw.col(*names, "rows").cast(nw.Int64))
+    def read(self, metric: str, controls: NDArray[np.intp] | None) -> Metric:
+        columns, settings, below = self.columns, self.settings, self._below[metric]
+        sizes = below[:, -1]
+        if not sizes.any():
+            return Metric(None, sizes)
+        rows = MetricRows(
+            self._rows.with_columns(x=nw.col(metric)),
+            self._groups,
+            columns.keys,
+            columns.counted,
+            self._dtype(metric),
+            self._engine,
         )
-        found = self.collect(self._with_hash(sums))
-        groups = found.filter(self.columns.present(*keys)).sort("parent")
-        if groups["parent"].n_unique() < len(groups):
-            raise RuntimeError("Two groups share a 64-bit hash. Change the order of `by`.")
-        counts = np.column_stack([groups[name].fill_null(0).to_numpy() for name in names])
-        # NaN is below no pivot, unless DuckDB sees from a file's range that all numbers are.
-        counts = np.minimum(counts, counts[:, -1:])
-        unlabelled = int(found["rows"].to_numpy().sum() - groups["rows"].to_numpy().sum())
-        return _Tally(events, pilot, groups, counts, unlabelled)
+        search = Search(rows, self._edges[metric], below)
+        sums = sums_in_engine(settings, search, controls) if columns.clustered else None
+        first, last = ranks_read(settings, sizes, sums)
+        groups, values, counts = search.read(first, last, self._margin(metric))
+        values = columns.for_core(metric, values, settings)
+        sample = Sample(
+            values, counts, groups=groups, n_groups=sizes.size, cluster_sums=sums, is_sorted=True
+        )
+        return Metric(prepare(HOST, settings, [sample])[0], sizes)
 
-    def _with_hash(self, rows: nw.LazyFrame[Any]) -> Any:
-        return nw.from_native(self._engine.with_hash(rows.to_native(), self.columns.keys, "parent"))
+    def shared_clusters(self) -> int:
+        labelled = self._rows.drop_nulls([CLUSTER, *self.columns.keys])
+        variants = labelled.select(CLUSTER, VARIANT).unique().group_by(CLUSTER).agg(n=nw.len())
+        return int(self._collect(variants.filter(nw.col("n") > 1).select(nw.len())).item())
+
+    def is_empty(self, column: str) -> bool:
+        present = self._rows.select(known=~nw.col(column).is_null()).filter("known")
+        return not len(self._collect(present.head(1)))
+
+    def _as_numbers(self, column: str) -> nw.Expr:
+        """A column in the type that it is ranked in, and null where a metric has no cluster."""
+        if self.columns.is_numeric(column):
+            numbers = nw.col(column).cast(self.columns.number_type(column))
+        elif self.is_empty(column):  # whatever type the reader of a file took it for
+            numbers = nw.lit(None, nw.Float64)
+        else:
+            raise not_numbers(self._rows, column, self.columns, self._collect)
+        if self.columns.clustered and column != COUNT:
+            numbers = nw.when(~nw.col(CLUSTER).is_null()).then(numbers)
+        return numbers.alias(column)
+
+    def _with_checked_counts(self) -> nw.LazyFrame[Any]:
+        """The rows whose count is not zero, with the count as an integer."""
+        rows = self._rows.with_columns(self._as_numbers(COUNT))
+        reals = self._nan_to_null(rows.select(nw.col(COUNT).cast(nw.Float64)), COUNT)
+        count = nw.col(COUNT)
+        # Every float from 2^53 on is whole, and some engines cannot floor a far larger one.
+        is_whole = count.clip(-1.0, 2.0**53).floor() == count.clip(-1.0, 2.0**53)
+        summary = reals.with_columns(bad=(~is_whole).fill_null(True).cast(nw.Int32)).select(
+            least=count.min(), total=count.sum(), bad=nw.col("bad").max()
+        )
+        least, total, bad = (float(figure or 0) for figure in self._collect(summary).row(0))
+        # A single count that fails as the column does, if it does.
+        as_counts(np.array([least if least < 0 else np.nan if bad else total]))
+        return rows.with_columns(count.cast(nw.Int64)).filter(count > 0)
+
+    def _guess_edges(self) -> dict[str, list[Any]]:
+        columns = self.columns
+        chosen = [*columns.keys, *columns.metrics, *[COUNT] * columns.counted]
+        head = self._collect(self._rows.select(chosen).head(pilot.ROWS))
+        n_groups = len(factorize(head, columns.keys)[1])
+        edges = {}
+        for metric in columns.metrics:
+            rows = head.filter(~nw.col(metric).is_null())
+            values = rows[metric].to_numpy().astype(self._dtype(metric))
+            counts = rows[COUNT].to_numpy() if columns.counted else np.ones(values.size)
+            known = ~np.isnan(values)
+            edges[metric] = pilot.guess_edges(
+                values[known], counts[known], n_groups, self.settings.q, self._margin(metric)
+            )
+        return edges
+
+    def _find_groups(self) -> None:
+        """Run the tally, and set apart the rows that lack a key."""
+        keys = self.columns.keys
+        found, groups = self._engine.collect_groups(self._tally().to_native(), keys)
+        tally = plain(nw.from_native(found, eager_only=True))
+        self._groups = nw.from_native(groups)
+        n_groups = len(tally.drop_nulls(list(keys))) if keys else int(tally["events"][0] > 0)
+        events = tally["events"].to_numpy()
+        self.sizes, self.unlabelled = events[:n_groups], int(events[n_groups:].sum())
+        tally = tally.head(n_groups)
+        self.labels = tally.select(keys or "events")
+        self._below = {
+            metric: np.column_stack(
+                [tally[f"{metric}_{i}"].to_numpy() for i in range(len(edges) + 1)]
+            )
+            for metric, edges in self._edges.items()
+        }
+
+    def _tally(self) -> nw.LazyFrame[Any]:
+        """For each group, its events, and each metric's values below each edge and in all."""
+        columns, keys = self.columns, self.columns.keys
+        tests: dict[str, nw.Expr] = {}
+        for metric, edges in self._edges.items():
+            tests |= {f"{metric}_{i}": nw.col(metric) < edge for i, edge in enumerate(edges)}
+            tests[f"{metric}_{len(edges)}"] = ~nw.col(metric).is_null()
+        if columns.counted:
+            terms = {name: test.cast(nw.Int64) * nw.col(COUNT) for name, test in tests.items()}
+            events = nw.col(COUNT).sum()
+        else:
+            terms = {name: test.cast(self._engine.COUNTABLE) for name, test in tests.items()}
+            events = nw.len()
+        rows = self._nan_to_null(self._rows, *columns.metrics).with_columns(**terms)
+        totals = [nw.col(*terms).sum(), events.alias("events")]
+        query = rows.group_by(*keys).agg(totals) if keys else rows.select(totals)
+        query = query.with_columns(nw.col(*terms, "events").cast(nw.Int64).fill_null(0))
+        if not keys:
+            return query
+        # Rows that lack a key go last, so that the groups are numbered from zero.
+        unlabelled = nw.any_horizontal(nw.col(*keys).is_null(), ignore_nulls=False)
+        return query.with_columns(unlabelled=unlabelled).sort("unlabelled")
+
+    def _margin(self, metric: str) -> float:
+        """How far from a value the core reads the neighbouring ties, in the engine's units."""
+        return 2 * float(self.settings.resolution or 0) * self.columns.ticks_per_unit(metric)
+
+    def _dtype(self, metric: str) -> np.dtype[Any]:
+        return np.dtype(str(self.columns.number_type(metric)).lower())
+
+    def _nan_to_null(self, rows: nw.LazyFrame[Any], *names: str) -> nw.LazyFrame[Any]:
+        schema = rows.collect_schema()
+        floats = [name for name in names if schema[name].is_float()]
+        native = self._engine.nan_to_null(rows.to_native(), floats)
+        return cast("nw.LazyFrame[Any]", nw.from_native(native))
+
+    def _collect(self, query: nw.LazyFrame[Any]) -> nw.DataFrame[Any]:
+        return plain(nw.from_native(self._engine.collect(query.to_native()), eager_only=True))

@@ -1,4 +1,4 @@
-"""A table held in memory: split it into NumPy arrays."""
+"""A table that is held in memory: its columns become NumPy arrays."""
 
 from __future__ import annotations
 
@@ -9,69 +9,77 @@ import narwhals.stable.v2 as nw
 import numpy as np
 from numpy.typing import NDArray
 
-from quantboot._frames.columns import CLUSTER, Columns
-from quantboot._frames.labels import factorize, plain
-from quantboot._frames.source import Arm
-from quantboot._samples.clusters import Clustered
+from quantboot._backends import HOST
+from quantboot._frames.cluster_sums import sums_in_memory
+from quantboot._frames.columns import CLUSTER, COUNT, VARIANT, Columns
+from quantboot._frames.labels import encode, factorize, plain
+from quantboot._frames.numbers import as_counts, as_numbers
+from quantboot._frames.table import Metric
+from quantboot._samples.arms import as_arm, prepare
+from quantboot._samples.base import Sample
+from quantboot._select.groups import count_codes
+from quantboot._settings import Settings
 
 
-class MemorySource:
+class MemoryTable:
     """A pandas, Polars or PyArrow table."""
 
-    def __init__(self, frame: nw.DataFrame[Any], columns: Columns) -> None:
-        chosen = (nw.nth(at).alias(name) for name, at in columns.positions.items())
-        self._frame = plain(frame.select(chosen))
-        self.columns = columns = replace(columns, dtypes=self._frame.schema)
-        self.rows = self._frame.lazy()
-        self.labels, group = factorize(self._frame, columns.keys, columns.present(*columns.keys))
-        sizes = np.bincount(group + 1, minlength=len(self.labels) + 1)[1:]
-        self.unlabelled = len(group) - int(sizes.sum())
-        # A narrow type gets NumPy's radix sort.
-        narrow = group.astype(np.min_scalar_type(-len(self.labels) - 1))
-        order = np.argsort(narrow, kind="stable")[self.unlabelled :]
-        self._members = np.split(order, np.cumsum(sizes))[:-1]
-        self._ids = None
-        if columns.clustered:
-            self._ids = factorize(self._frame, [CLUSTER], columns.present(CLUSTER))[1]
+    def __init__(self, frame: nw.DataFrame[Any], columns: Columns, settings: Settings) -> None:
+        self.settings = settings
+        frame = plain(frame.select(nw.nth(at).alias(n) for n, at in columns.positions.items()))
+        self.columns = columns = replace(columns, dtypes=frame.schema)
+        self._counts = None
+        if columns.counted:
+            counts, present = as_numbers(frame[COUNT], columns)
+            counts = as_counts(counts if present is None else np.append(counts, np.nan))
+            if not counts.all():  # a label that only such rows have is no group
+                frame, counts = frame[np.flatnonzero(counts)], counts[counts > 0]
+            self._counts = counts
+        self._frame = frame
+        self._groups, self.labels = factorize(frame, columns.keys)
+        self._clusters = encode(frame[CLUSTER])[0] if columns.clustered else None
+        events = self._events(self._groups, self._counts)
+        self.sizes, self.unlabelled = events[1:], int(events[0])
 
-    def arms(self, metric: str) -> list[Arm]:
-        values, present = self._numbers(metric)
-        if self._ids is not None:
-            present &= self._ids >= 0
-        arms = []
-        for members in self._members:
-            kept = members[present[members]]
-            sample: Any = None
-            if kept.size:
-                sample = values[kept]
-                if self._ids is not None:
-                    sample = Clustered(sample, self._ids[kept])
-            arms.append(Arm(sample, kept.size, members.size - kept.size))
-        return arms
+    def read(self, metric: str, controls: NDArray[np.intp] | None) -> Metric:
+        values, present = as_numbers(self._frame[metric], self.columns)
+        arrays = [self._groups, self._counts, self._clusters]
+        groups, counts, clusters = _kept(arrays, present)
+        usable = groups >= 0 if self.unlabelled else None
+        if clusters is not None and not clusters.all():
+            usable = (groups >= 0) & (clusters > 0)
+        values, groups, counts, clusters = _kept([values, groups, counts, clusters], usable)
+        sizes = self.sizes if values.size == len(self._frame) else self._events(groups, counts)[1:]
+        if not values.size:
+            return Metric(None, sizes)
+        values = self.columns.for_core(metric, values, self.settings)
+        sample = Sample(values, counts, groups=groups, n_groups=sizes.size)
+        (arm,) = prepare(HOST, self.settings, [sample])
+        if clusters is not None:
+            sums = sums_in_memory(self.settings, arm, clusters, controls)
+            arm = as_arm(HOST, self.settings, replace(sample, cluster_sums=sums), arm.selector)
+        return Metric(arm, sizes)
 
-    def collect(self, query: nw.LazyFrame[Any]) -> nw.DataFrame[Any]:
-        return query.collect()
+    def shared_clusters(self) -> int:
+        assert self._clusters is not None
+        usable = (self._groups >= 0) & (self._clusters > 0)
+        clusters = self._clusters[usable]
+        variants = factorize(self.labels, [VARIANT])[0][self._groups[usable]]
+        one_variant = np.zeros(clusters.max(initial=0) + 1, variants.dtype)
+        one_variant[clusters] = variants
+        return int(np.count_nonzero(np.bincount(clusters[variants != one_variant[clusters]])))
 
-    def _numbers(self, metric: str) -> tuple[NDArray[Any], NDArray[np.bool]]:
-        """The values of `metric`, and which of them are not missing."""
-        column = self._frame[metric]
-        present = ~np.asarray(column.is_null().to_numpy(), dtype=bool)
-        # Nulls go first, or the conversion would turn integers into floats.
-        column = column.drop_nulls()
-        if column.dtype == nw.Duration:
-            found = self.columns.in_units(metric, column.to_numpy().astype(np.int64))
-        elif column.dtype in (nw.Object, nw.Decimal):
-            found = _to_floats(column.to_list(), self.columns.names[metric])
-        else:
-            found = column.cast(self.columns.number_type(metric)).to_numpy()
-        values = np.zeros(present.size, dtype=found.dtype)
-        values[present] = found
-        return values, present & ~np.isnan(values)
+    def is_empty(self, column: str) -> bool:
+        return not encode(self._frame[column])[0].any()
+
+    def _events(self, groups: NDArray[Any], counts: NDArray[Any] | None) -> NDArray[np.int64]:
+        """The number of events in no group, and then in each."""
+        if counts is None:
+            return np.asarray(count_codes(groups + 1, len(self.labels) + 1))
+        totals = np.zeros(len(self.labels) + 1, np.int64)
+        np.add.at(totals, groups + 1, counts)
+        return totals
 
 
-def _to_floats(items: list[Any], name: Any) -> NDArray[np.float64]:
-    """Convert Python objects, which is how pandas holds decimals and booleans with gaps."""
-    for kind in set(map(type, items)):
-        if not hasattr(kind, "__float__") or issubclass(kind, str | complex):
-            raise TypeError(f"`value` column {name!r} must hold numbers, not {kind.__name__}.")
-    return np.array(items, dtype=np.float64)
+def _kept(arrays: list[Any], keep: NDArray[np.bool] | None) -> list[Any]:
+    return [array if array is None or keep is None else array[keep] for array in arrays]

@@ -1,60 +1,54 @@
-"""Guess from the first rows where the quantiles lie.
+"""Guess from the first rows of a table between which values each quantile lies.
 
 A guess only saves time. Exact counts show where it was wrong, and the search goes on from there.
 """
 
 import math
-from bisect import bisect_left, bisect_right
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from quantboot._frames.events import Events, loosened
+from quantboot._frames.queries import extremes, loosened
 
-_ROWS = 16_384
-# Each pivot costs a sum over all rows. Beyond this, a histogram is cheaper.
-_MOST_QUANTILES = 8
-# A value with this share of the rows is worth counting on both sides.
-_TIED = 0.02
-# The pilot says little of a group whose quantile lies further than this share from a pivot.
-_FURTHEST = 0.1
-#: How far, relative to itself, the pilot's measure of a distance may be off.
-ERROR = 0.3
-_LEAST_STEP = 200
+ROWS = 16_384
+# Each edge costs a sum over all rows. Beyond this many, a histogram is cheaper.
+_MOST_EDGES = 16
 
 
-class Pilot:
-    """A few values of a metric, and rising `pivots` near its quantiles.
+def guess_edges(
+    values: NDArray[Any], counts: NDArray[Any], n_groups: int, q: Sequence[float], margin: float
+) -> list[Any]:
+    """Rising edges, with a pair around each quantile that should hold it in every group.
 
-    Like every edge between values, a pivot belongs to the side above it.
+    `values` and `counts` come from the first rows, which fall in `n_groups` groups. A pair also
+    leaves room for the values within `margin`. An edge belongs to the bin above it.
     """
+    if not values.size:
+        return []
+    order = np.argsort(values)
+    shares = np.cumsum(counts[order], dtype=float) / counts.sum(dtype=float)
+    levels = np.sort(q)
+    # In standard errors of the pilot. Many groups tend to be small, and so to have wide windows.
+    width = min(4 * math.sqrt(n_groups), 32) * np.sqrt(levels * (1 - levels) / values.size)
+    lows, highs = (
+        values[order[np.searchsorted(shares[:-1], levels + side * width)]].tolist()
+        for side in (-1, 1)
+    )
 
-    def __init__(self, events: Events, q: Sequence[float]) -> None:
-        head = events.fetch(events.rows.select("x").head(_ROWS))["x"]
-        self._values = values = np.sort(head).tolist()
-        pivots: set[Any] = set()
-        for level in q if values and len(q) <= _MOST_QUANTILES else ():
-            value = values[int(level * (len(values) - 1))]
-            tied = bisect_right(values, value) - bisect_left(values, value) > _TIED * len(values)
-            pivots.update(_edges_around(value)[: 1 + tied])
-        least, greatest = events.extremes
-        self.pivots = sorted(pivot for pivot in pivots if least < pivot < greatest)
-
-    def step(self, pivot: Any, share: float, *, up: bool) -> tuple[Any, float] | None:
-        """An edge safely more than `share` of the rows from `pivot`, and the share up to it."""
-        values, start = self._values, bisect_left(self._values, pivot)
-        rows = int((1 + ERROR) * share * len(values)) + _LEAST_STEP
-        place = start + rows if up else start - rows
-        if share > _FURTHEST or not 0 <= place < len(values):
-            return None
-        edge = _edges_around(values[place])[up]
-        # The engine subtracts across this range, which must give a finite number.
-        if not abs(edge - pivot) < 2**62:
-            return None
-        return edge, abs(bisect_left(values, edge) - start) / len(values)
-
-
-def _edges_around(value: Any) -> tuple[Any, Any]:
-    low, high = loosened(value, value)
-    return low, high + 1 if isinstance(value, int) else math.nextafter(high, math.inf)
+    edges: list[Any] = []
+    for low, high in zip(lows, highs, strict=True):
+        if values.dtype.kind == "f":
+            low, high = loosened(low - margin, high + margin)
+            high = math.nextafter(high, math.inf)
+        else:
+            low, high = low - math.ceil(margin), high + math.ceil(margin) + 1
+        if edges and low <= edges[-1]:
+            edges[-1] = max(edges[-1], high)
+        else:
+            edges += [low, high]
+    if len(edges) > _MOST_EDGES:
+        edges = [edges[0], edges[-1]]
+    least, greatest = extremes(values.dtype)
+    return [edge for edge in edges if least < edge < greatest]

@@ -9,13 +9,30 @@ from numpy.typing import NDArray
 from quantboot._plots.panels import Curve, Panel
 
 _MOST_NAMED = 12
+# In inches, for rows that have a name each.
+_LEAST_ROW_HEIGHT, _ROW_HEIGHT = 0.12, 0.22
+_MOST_ROWS = 100
 _BINS = 40
+_MOST_TICKS = 13
+# Quantiles are crowded if two lie within this share of the axis.
+_CROWDED = 0.025
 _UNRELIABLE = {"marker": "x", "ms": 8, "color": "k", "ls": "none", "zorder": 3, "clip_on": False}
 
 
 def _plain(text: str) -> str:
     """Matplotlib would read a label such as "$5 to $10" as mathematics."""
     return text.replace("$", r"\$")
+
+
+def _as_given(q: float) -> str:
+    return np.format_float_positional(q)
+
+
+def height(panel: Panel) -> float:
+    """The inches that a panel needs. Intervals that stand one under another each get a name."""
+    is_list = np.ptp(np.hstack([curve.q for curve in panel.curves])) == 0
+    rows = len(panel.curves) if is_list and len(panel.curves) <= _MOST_ROWS else 0
+    return max(3, _ROW_HEIGHT * rows)
 
 
 def draw(ax: Any, panel: Panel) -> Any:
@@ -32,6 +49,7 @@ def draw(ax: Any, panel: Panel) -> Any:
     ]
     if np.ptp(q):
         _draw_bands(ax, curves)
+        _set_quantile_axis(ax, np.unique(q))
         ax.set(xlabel="quantile", ylabel=panel.quantity)
         values, rule, set_limits = ax.yaxis, ax.axhline, ax.set_ylim
     else:
@@ -39,7 +57,7 @@ def draw(ax: Any, panel: Panel) -> Any:
             _draw_intervals(ax, curves)
         else:
             _draw_replicates(ax, curves[0], replicates[np.isfinite(replicates)])
-        ax.set_xlabel(f"{panel.quantity} at q = {q[0]:g}")
+        ax.set_xlabel(f"{panel.quantity} at q = {_as_given(q[0])}")
         values, rule, set_limits = ax.xaxis, ax.axvline, ax.set_xlim
     if panel.effect:
         rule(0, color="0.3", linewidth=0.8, zorder=1)
@@ -67,6 +85,25 @@ def _draw_bands(ax: Any, curves: Sequence[Curve]) -> None:
             ax.plot(q[~shown], 0 * q[~shown], transform=ax.get_xaxis_transform(), **_UNRELIABLE)
 
 
+def _set_quantile_axis(ax: Any, q: NDArray[Any]) -> None:
+    """Use a logit axis if the rising `q` crowd into a tail, and it sets them further apart."""
+    logit = np.log(q / (1 - q))
+    closest, closest_as_logit = (np.diff(x).min() / np.ptp(x) for x in (q, logit))
+    is_crowded = closest < _CROWDED and closest_as_logit > 2 * closest
+    if is_crowded:
+        ax.set_xscale("logit")
+        ax.minorticks_off()
+    elif q.size > _MOST_TICKS and np.ptp(q) > _CROWDED:
+        return
+    # Matplotlib's own labels would round a q such as 0.9999999 to 1.
+    places = logit if is_crowded else q
+    ticks = [0]
+    for at in range(1, q.size):
+        if places[at] - places[ticks[-1]] >= np.ptp(places) / _MOST_TICKS:
+            ticks.append(at)
+    ax.set_xticks(q[ticks], [_as_given(level) for level in q[ticks]])
+
+
 def _draw_intervals(ax: Any, curves: Sequence[Curve]) -> None:
     _, estimate, low, high, reliable = np.array([curve[1:] for curve in curves])[..., 0].T
     rows, shown = np.arange(len(curves)), np.isfinite(estimate)
@@ -76,7 +113,7 @@ def _draw_intervals(ax: Any, curves: Sequence[Curve]) -> None:
         ax.plot(estimate[flagged], rows[flagged], **_UNRELIABLE)
     if not shown.all():
         ax.plot(0 * rows[~shown], rows[~shown], transform=ax.get_yaxis_transform(), **_UNRELIABLE)
-    if len(curves) <= 2 * _MOST_NAMED:
+    if len(curves) * _LEAST_ROW_HEIGHT <= ax.figure.get_figheight() * ax.get_position().height:
         ax.set_yticks(rows, [_plain(curve.name) for curve in curves])
     ax.set_ylim(len(curves) - 0.5, -0.5)
 

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Sequence
 
+import numpy as np
+
 from quantboot._backends import Backend
 from quantboot._ranks.quantiles import Quantiles, quantiles_for
 from quantboot._types import Array
@@ -33,12 +35,21 @@ def window_width(q: Sequence[float], max_n: int) -> int:
     return 2 * support_halfwidth((max_n + 1) * max(each * (1 - each) for each in q)) + 1
 
 
-def rank_window(n: int, q: float, design_effect: float = 1.0) -> tuple[int, int]:
+def rank_window(n: int, q: float) -> tuple[int, int]:
     """The first and last rank that any method reads."""
-    stretch = (n + 1) / (max(1, round(n / design_effect)) + 1)
     centre = math.floor(q * n)  # the slack covers its rounding
-    width = math.ceil(stretch * (support_halfwidth((n + 1) / stretch * q * (1 - q)) + _SLACK))
+    width = support_halfwidth((n + 1) * q * (1 - q)) + _SLACK
     return max(1, centre - width), min(n, centre + width)
+
+
+def rank_windows(n: Array, q: Sequence[float], n_effective: Array) -> tuple[Array, Array]:
+    """The same for NumPy sizes that broadcast against ``(..., Q)``, and may be worth fewer."""
+    levels, stretch = np.array(q), (n + 1) / (n_effective + 1)
+    halfwidth = _DEVIATIONS * np.sqrt((n_effective + 1) * levels * (1 - levels)) + _PADDING
+    # In floats, the centre of a huge sample is out by more ranks than the slack covers.
+    width = np.ceil(stretch * (halfwidth + 2 * _SLACK) + n * 2.0**-51)
+    centre, width = (np.minimum(x, n).astype(np.int64) for x in (levels * n, width))
+    return np.maximum(centre - width, 1), centre + np.minimum(width, n - centre)
 
 
 def offset_limits(quantiles: Quantiles, n: Array | int, centre: Array) -> tuple[Array, Array]:

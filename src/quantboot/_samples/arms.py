@@ -81,7 +81,7 @@ def prepare(backend: Backend, settings: Settings, samples: Sequence[Sample | Arm
     pending = [sample for sample in samples if isinstance(sample, Sample)]
     selectors = iter(_selectors(backend, request, pending))
     return [
-        _arm(backend, settings, sample, next(selectors)) if isinstance(sample, Sample) else sample
+        as_arm(backend, settings, sample, next(selectors)) if isinstance(sample, Sample) else sample
         for sample in samples
     ]
 
@@ -144,7 +144,8 @@ def _selectors(backend: Backend, request: Request, samples: Sequence[Sample]) ->
     return [selectors[at] for at in range(len(samples))]
 
 
-def _arm(backend: Backend, settings: Settings, sample: Sample, selector: Selector) -> Arm:
+def as_arm(backend: Backend, settings: Settings, sample: Sample, selector: Selector) -> Arm:
+    """The arm for a sample whose `selector` has been made."""
     size, max_n = selector.size, max(selector.max_n, 1)
     n = max(size, 1) if isinstance(size, int) else backend.clip(size, 1)
     if not sample.is_clustered:

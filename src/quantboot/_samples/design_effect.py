@@ -23,18 +23,38 @@ class Scores(NamedTuple):
     within: Array
 
 
+class Centring(NamedTuple):
+    """What the scores take from the sample as a whole."""
+
+    #: The score of a value that equals the estimate, and the mean score.
+    tied: Array
+    mean: Array
+    #: As in `Scores`.
+    within: Array
+
+
 def scores(backend: Backend, totals: ClusterTotals, spread_rank: Array | None) -> Scores:
     """`spread_rank` is given under `resolution`: the number of spread values below the estimate."""
-    xp = backend.xp
     sizes, above, below = map(backend.reals, totals)
-    n, n_above, n_below = (xp.sum(x, axis=-1, keepdims=True) for x in (sizes, above, below))
+    n, n_above, n_below = (backend.xp.sum(x, axis=-1, keepdims=True) for x in (sizes, above, below))
+    tied, mean, within = centring(backend, n, n_above, n_below, spread_rank)
+    # A lone cluster has nothing to be compared with, and a centred total of zero.
+    weight = n / backend.clip(n - sizes, 1.0)
+    return Scores(centred_total(sizes, above, below, tied, mean) * weight, within)
+
+
+def centring(
+    backend: Backend, n: Array, n_above: Array, n_below: Array, spread_rank: Array | None
+) -> Centring:
     n_tied = n - n_above - n_below
     tied = tie_score(backend, n, n_above, n_below, spread_rank)
     mean = (n_above - n_below + tied * n_tied) / n
-    centred = (1 - tied) * above - (1 + tied) * below + (tied - mean) * sizes
-    # A lone cluster has nothing to be compared with, and a centred total of zero.
-    by_cluster = centred * (n / backend.clip(n - sizes, 1.0))
-    return Scores(by_cluster, n_above + n_below + tied**2 * n_tied - n * mean**2)
+    return Centring(tied, mean, n_above + n_below + tied**2 * n_tied - n * mean**2)
+
+
+def centred_total(sizes: Array, above: Array, below: Array, tied: Array, mean: Array) -> Array:
+    """A cluster's total of centred scores. Being plain arithmetic, it also builds SQL."""
+    return (1 - tied) * above - (1 + tied) * below + (tied - mean) * sizes
 
 
 def tie_score(

@@ -24,17 +24,21 @@ class Engine(Protocol):
     def project(self, frame: Any, columns: Columns) -> Any:
         """Select numbered `columns` under their plain names, with durations as ticks."""
 
-    def with_hash(self, frame: Any, keys: Sequence[str], name: str) -> Any:
-        """Add an Int64 hash of `keys`, so that labels never have to be sent back."""
-
-    def with_nan_flag(self, frame: Any, column: str, name: str) -> Any:
-        """Add whether a float `column` is NaN."""
+    def nan_to_null(self, frame: Any, names: Sequence[str]) -> Any:
+        """Turn NaN into null in these float columns."""
 
     def upload(self, beside: Any, table: Mapping[str, NDArray[Any]]) -> Any:
         """Make a small table of numbers that can be joined to `beside`."""
 
     def collect(self, frame: Any) -> Any:
         """Run a query."""
+
+    def collect_groups(self, frame: Any, keys: Sequence[str]) -> tuple[Any, Any]:
+        """Run a query, and also make a table in the engine from the result.
+
+        That table has the `keys` of each row, exactly as the engine had them, and the row's number
+        as `group`. A join with it finds an event's group by the engine's own rules of equality.
+        """
 
 
 _MODULES = {

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from functools import reduce
-from operator import xor
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -27,14 +25,8 @@ def project(frame: pl.LazyFrame, columns: Columns) -> pl.LazyFrame:
     return chosen.with_columns(pl.col(name).to_physical() for name in timed)
 
 
-def with_hash(frame: pl.LazyFrame, keys: Sequence[str], name: str) -> pl.LazyFrame:
-    # Hashing a struct of the keys would first copy them all into rows.
-    hashes = (pl.col(key).hash().hash(seed) for seed, key in enumerate(keys))
-    return frame.with_columns(reduce(xor, hashes).reinterpret(signed=True).alias(name))
-
-
-def with_nan_flag(frame: pl.LazyFrame, column: str, name: str) -> pl.LazyFrame:
-    return frame.with_columns(pl.col(column).is_nan().alias(name))
+def nan_to_null(frame: pl.LazyFrame, names: Sequence[str]) -> pl.LazyFrame:
+    return frame.with_columns(pl.col(name).fill_nan(None) for name in names)
 
 
 def upload(beside: pl.LazyFrame, table: Mapping[str, NDArray[Any]]) -> pl.LazyFrame:
@@ -43,3 +35,8 @@ def upload(beside: pl.LazyFrame, table: Mapping[str, NDArray[Any]]) -> pl.LazyFr
 
 def collect(frame: pl.LazyFrame) -> pl.DataFrame:
     return frame.collect(engine="streaming")
+
+
+def collect_groups(frame: pl.LazyFrame, keys: Sequence[str]) -> tuple[pl.DataFrame, pl.LazyFrame]:
+    found = collect(frame)
+    return found, found.select(*keys, group=pl.int_range(pl.len())).lazy()

@@ -26,12 +26,8 @@ def project(frame: Any, columns: Columns) -> Any:
     return frame.selectExpr(*(f"column{at} AS {name}" for name, at in columns.positions.items()))
 
 
-def with_hash(frame: Any, keys: Sequence[str], name: str) -> Any:
-    return frame.withColumn(name, _sql.xxhash64(*keys))
-
-
-def with_nan_flag(frame: Any, column: str, name: str) -> Any:
-    return frame.withColumn(name, _sql.isnan(column))
+def nan_to_null(frame: Any, names: Sequence[str]) -> Any:
+    return frame.withColumns({name: _sql.when(~_sql.isnan(name), _sql.col(name)) for name in names})
 
 
 def upload(beside: Any, table: Mapping[str, NDArray[Any]]) -> Any:
@@ -40,3 +36,10 @@ def upload(beside: Any, table: Mapping[str, NDArray[Any]]) -> Any:
 
 def collect(frame: Any) -> Any:
     return frame.toArrow()
+
+
+def collect_groups(frame: Any, keys: Sequence[str]) -> tuple[Any, Any]:
+    found = collect(frame)
+    groups = found.select(keys).append_column("group", _arrow.array(range(len(found)), "int64"))
+    schema = frame.select(*keys, _sql.lit(0).cast("long").alias("group")).schema
+    return found, _sql.broadcast(frame.sparkSession.createDataFrame(groups, schema))
