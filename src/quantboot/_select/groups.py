@@ -68,22 +68,33 @@ def _sort_each_group(starts: Array, arrays: list[Array]) -> None:
 
 
 def _gather_groups(groups: Array, n_groups: int, arrays: list[Array]) -> tuple[Array, list[Array]]:
-    """A counting sort. Each block is put in order, and then copied to its places in the groups."""
+    """A counting sort. Each block of rows is copied to its own places in the groups."""
     step = max(_BLOCK, 16 * n_groups)
     blocks = [slice(at, at + step) for at in range(0, max(groups.size, 1), step)]
     lengths = np.array(thread_map(lambda b: count_codes(groups[b], n_groups), blocks))
     starts = np.cumulative_sum(lengths.sum(axis=0), include_initial=True)
-    # How far each block's share of each group moves from its place in the ordered block.
-    moves = starts[:-1] + lengths.cumsum(axis=0) - lengths.cumsum(axis=1)
+    # Where each block's share of each group goes.
+    firsts = starts[:-1] + lengths.cumsum(axis=0) - lengths
     gathered = [np.empty_like(array) for array in arrays]
+    (used,) = np.nonzero(np.diff(starts))
 
-    def move(number: int) -> None:
-        order = _order(groups[blocks[number]], n_groups)
-        places = moves[number].repeat(lengths[number]) + np.arange(order.size)
+    def move_by_sorting(number: int) -> None:
+        block, own = blocks[number], lengths[number]
+        order = _order(groups[block], n_groups)
+        places = (firsts[number] - own.cumsum() + own).repeat(own) + np.arange(order.size)
         for source, target in zip(arrays, gathered, strict=True):
-            target[places] = source[blocks[number]].take(order)
+            target[places] = source[block].take(order)
 
-    thread_map(move, range(len(blocks)))
+    def move_by_comparing(number: int) -> None:
+        block = blocks[number]
+        for group in used.tolist():
+            (rows,), first = np.nonzero(groups[block] == group), firsts[number, group]
+            for source, target in zip(arrays, gathered, strict=True):
+                source[block].take(rows, out=target[first : first + rows.size], mode="clip")
+
+    thread_map(
+        move_by_comparing if used.size <= _FEW_CODES else move_by_sorting, range(len(blocks))
+    )
     return starts, gathered
 
 
