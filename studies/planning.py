@@ -10,10 +10,10 @@ from studies.report import percent, print_table, progress
 
 Q = np.array([0.5, 0.95, 0.99])
 LATENCY = stats.lognorm(0.6, scale=40)  # in milliseconds
-FINAL_SIZE = 200_000
+FINAL_SIZE = 40_000
 B = 4_999
-# Buckets so fine, 0.5% wide, that each look can be a histogram and not a sort.
-FINE = np.append(0, np.geomspace(20, 400, 600))
+# Buckets so fine, 1% wide, that each look can be a histogram and not a sort.
+FINE = np.append(0, np.geomspace(20, 400, 300))
 WHOLE = np.arange(400) - 0.5
 
 
@@ -28,7 +28,7 @@ def arm(kind: str, sizes: np.ndarray, lift: float, rng: np.random.Generator) -> 
     if kind == "Whole milliseconds":
         return qb.Counts(WHOLE[1:] - 0.5, growing_counts(WHOLE, sizes, lift, rng))
     if kind != "Clusters of 5":
-        return qb.Histogram(growing_counts(FINE, sizes, lift, rng), FINE, scale="log")
+        return qb.Histogram(growing_counts(FINE, sizes, lift, rng), FINE)
     logs = (
         rng.standard_normal((sizes[-1] // 5, 1)) + rng.standard_normal((sizes[-1] // 5, 5))
     ) * 0.42
@@ -53,7 +53,7 @@ def watch(kind: str, looks: int, final: int, lift: float, rng, plain_too: bool) 
 def sequential(images: Path) -> None:
     rng, rows = np.random.default_rng(9), []
     kinds = ["Equal arms", "Arms of 4 to 1", "Whole milliseconds"]
-    designs = [(kind, 40, FINAL_SIZE, 500) for kind in kinds] + [("Clusters of 5", 40, 20_000, 300)]
+    designs = [(kind, 40, FINAL_SIZE, 300) for kind in kinds] + [("Clusters of 5", 40, 20_000, 300)]
     designs += [(kind, 1_000, FINAL_SIZE, 100) for kind in kinds] + [
         ("Clusters of 5", 1_000, 10_000, 60)
     ]

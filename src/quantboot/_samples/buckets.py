@@ -22,6 +22,18 @@ class Interpolation(NamedTuple):
     too_close: Array | bool = False
 
 
+def distinct_ranks(backend: Backend, ranks: Array) -> tuple[Array, Array | None]:
+    """Draws repeat a small window of ranks. Give that window, and each draw's place in it."""
+    if not backend.synchronous:
+        return ranks, None
+    xp = backend.xp
+    first, last = xp.min(ranks, axis=-1, keepdims=True), xp.max(ranks, axis=-1, keepdims=True)
+    width = int(xp.max(last - first)) + 1
+    if width >= ranks.shape[-1]:
+        return ranks, None
+    return backend.clip(first + backend.arange(0, width), most=last), ranks - first
+
+
 def share_below(backend: Backend, ranks: Array, below: Array, count: Array) -> Array:
     """How far into its bucket each rank lies, from 0 to 1."""
     return (backend.reals(ranks - below) - 0.5) / backend.reals(count)

@@ -62,6 +62,7 @@ class Counts(Counted):
     ValueError
         If a count is negative or fractional, or the total overflows the backend's integers.
         Counts that are traced under ``jit`` cannot be checked, and give NaN instead.
+        On a GPU, the check waits for the device.
 
     Warns
     -----

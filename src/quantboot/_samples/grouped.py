@@ -10,9 +10,9 @@ import numpy as np
 
 from quantboot._backends import HOST, Backend, shared_backend
 from quantboot._samples.base import Container, Sample, either
+from quantboot._samples.buckets import distinct_ranks
 from quantboot._samples.dask import is_dask
 from quantboot._samples.dense import dense_sample
-from quantboot._samples.ties import distinct_ranks
 from quantboot._select import Request, Selector
 from quantboot._select.dtypes import round_up
 from quantboot._select.groups import sort_groups

@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 from quantboot._backends import Backend, shared_backend
 from quantboot._samples.base import Sample, as_size
-from quantboot._samples.buckets import Interpolation, share_below, tilted
+from quantboot._samples.buckets import Interpolation, distinct_ranks, share_below, tilted
 from quantboot._samples.counts import Counted, as_counts, whole_counts
 from quantboot._samples.dense import dense_sample
 from quantboot._select import Request, Selector
@@ -116,11 +116,13 @@ class HistogramSelector(Selector):
         self.max_n = int(xp.max(self._last_ranks)) if backend.synchronous else sample.max_total
 
     def values_at(self, ranks: Array, span: int) -> Array:
+        ranks, repeats = distinct_ranks(self.backend, ranks)
         places, share = self._locate(ranks)
         values = self._point(
             self._read(self._lower, places), self._read(self._upper, places), share
         )
-        return self.backend.xp.astype(values, self._dtype, copy=False)
+        values = self.backend.xp.astype(values, self._dtype, copy=False)
+        return values if repeats is None else self.backend.rows.gather(values, repeats)
 
     def interpolation(self, rank: Array) -> Interpolation:
         """For the bucket that holds `rank`, which has shape ``(..., Q, 1)``."""

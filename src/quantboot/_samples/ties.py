@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from quantboot._backends import Backend
-from quantboot._samples.buckets import Interpolation, share_below, tilted
+from quantboot._samples.buckets import Interpolation, distinct_ranks, share_below, tilted
 from quantboot._select import Selector
 from quantboot._types import Array
 
@@ -42,18 +42,6 @@ def spread_ties(
     too_close = xp.any(ties.too_close & is_finite, axis=-1, keepdims=True)
     interpolation = Interpolation(edges[..., 1:2], edges[..., 2:3], error, too_close)
     return (values if places is None else backend.rows.gather(values, places)), interpolation
-
-
-def distinct_ranks(backend: Backend, ranks: Array) -> tuple[Array, Array | None]:
-    """Draws repeat a small window of ranks. Give that window, and each draw's place in it."""
-    if not backend.synchronous:
-        return ranks, None
-    xp = backend.xp
-    first, last = xp.min(ranks, axis=-1, keepdims=True), xp.max(ranks, axis=-1, keepdims=True)
-    width = int(xp.max(last - first)) + 1
-    if width >= ranks.shape[-1]:
-        return ranks, None
-    return backend.clip(first + backend.arange(0, width), most=last), ranks - first
 
 
 def _ties_at(selector: Selector, ranks: Array, span: int, resolution: float) -> _Ties:
