@@ -1,91 +1,182 @@
-"""Every kind of sample, crossed with every method and option: it equals the array, or refuses."""
+"""Every kind of sample, crossed with every method and option: it equals the array, or refuses.
+
+Which of the two is expected comes from the table in docs/combinations.md.
+"""
 
 import math
+import warnings
+from functools import partial
+from itertools import product
+from pathlib import Path
 
 import numpy as np
 import pytest
-from checks import assert_same, fields, rounding
+from checks import assert_same, fields, rounding, spread
 
 import quantboot as qb
 
 pytestmark = pytest.mark.usefixtures("quiet")
 
-VALUES, COUNTS = np.random.default_rng(0).integers(1, [[999], [5]], size=(2, 120))
-VALUES = np.append(VALUES, np.nan)
-COUNTS = np.append(COUNTS, 3)
-X = np.random.default_rng(0).permutation(np.repeat(VALUES, COUNTS))
+VALUES = np.arange(1.0, 121)
+# Counts that are powers of two spread to numbers that float32 holds exactly.
+COUNTS = np.random.default_rng(0).choice([2, 4, 8], VALUES.size)
+X = np.random.default_rng(0).permutation(np.append(np.repeat(VALUES, COUNTS), [np.nan] * 3))
+SPREAD = spread(COUNTS, VALUES - 0.5, VALUES + 0.5)
+ROWS = np.arange(X.size)
 Q = [0.5, 0.875]
 
+PAGE = next(path for path in Path(__file__).parents if (path / "docs").is_dir()) / "docs"
+LINES = (PAGE / "combinations.md").read_text().split("\n\n")[2].splitlines()
+HEADER, _, *BODY = ([cell.strip(" `") for cell in line.split("|")[1:-1]] for line in LINES)
+TABLE = {row[0]: dict(zip(HEADER[1:], row[1:], strict=True)) for row in BODY}
 
-def difference(**options):
-    options = {"n_resamples": 199, "nan_policy": "omit", "rng": 0, **options}
-    return lambda x: qb.quantile_diff_ci(x, x, Q, **options)
-
-
-def one_sample(**options):
-    return lambda x: qb.quantile_ci(x, Q, nan_policy="omit", **options)
-
-
-def replicates(**options):
-    return lambda x: qb.bootstrap_quantiles(
-        x, Q, n_resamples=199, nan_policy="omit", rng=0, **options
-    )
-
-
-# Each call, and whether it serves clusters.
+ONE, TWO, METHODS = "One sample", "A difference", "poisson` and `multinomial"
+EXACT, BAND, SEQUENTIAL = "n_resamples=math.inf", "simultaneous=True", "sequential_size"
+# Each call's rows of the table, its function and its options.
 CALLS = {
-    "order-statistic": (one_sample(), True),
-    "corollary-binomial": (one_sample(method="binomial", alternative="less"), True),
-    "corollary-poisson": (one_sample(method="poisson", alternative="greater"), False),
-    "binomial": (difference(relative=True, alternative="less"), True),
-    "propagate": (difference(nan_policy="propagate"), True),
-    "poisson": (difference(method="poisson", alternative="greater"), False),
-    "multinomial": (difference(method="multinomial", relative=True), False),
-    "exact-binomial": (difference(n_resamples=math.inf, relative=True), True),
+    "order-statistic": ([ONE], "one", {}),
+    "corollary-binomial": ([ONE], "one", {"method": "binomial", "alternative": "less"}),
+    "corollary-poisson": ([ONE, METHODS], "one", {"method": "poisson", "alternative": "greater"}),
+    "binomial": ([TWO], "two", {"relative": True, "alternative": "less"}),
+    "propagate": ([TWO], "two", {"nan_policy": "propagate"}),
+    "poisson": ([METHODS], "two", {"method": "poisson", "alternative": "greater"}),
+    "multinomial": ([METHODS], "two", {"method": "multinomial", "relative": True}),
+    "exact-binomial": ([EXACT], "two", {"n_resamples": math.inf, "relative": True}),
     "exact-poisson": (
-        difference(n_resamples=math.inf, method="poisson", alternative="less"),
-        False,
+        [EXACT, METHODS],
+        "two",
+        {"n_resamples": math.inf, "method": "poisson", "alternative": "less"},
     ),
-    "band-binomial": (difference(simultaneous=True, alternative="greater"), False),
-    "band-poisson": (difference(simultaneous=True, method="poisson", relative=True), False),
-    "band-multinomial": (difference(simultaneous=True, method="multinomial"), False),
-    "replicates-binomial": (replicates(method="binomial"), False),
-    "replicates-poisson": (replicates(method="poisson"), False),
-    "replicates-multinomial": (replicates(), False),
+    "band-binomial": ([BAND], "two", {"simultaneous": True, "alternative": "greater"}),
+    "band-poisson": ([BAND], "two", {"simultaneous": True, "method": "poisson", "relative": True}),
+    "band-multinomial": ([BAND], "two", {"simultaneous": True, "method": "multinomial"}),
+    "replicates-binomial": (["bootstrap_quantiles"], "replicates", {"method": "binomial"}),
+    "replicates-poisson": (["bootstrap_quantiles"], "replicates", {"method": "poisson"}),
+    "replicates-multinomial": (["bootstrap_quantiles"], "replicates", {"resolution": 1}),
+    "resolution": (["resolution"], "two", {"resolution": 1, "relative": True}),
+    "sequential-one": ([SEQUENTIAL], "one", {SEQUENTIAL: 90, "resolution": 1}),
+    "sequential-two": ([SEQUENTIAL], "two", {SEQUENTIAL: 500, "n_resamples": 2999}),
+    "sequential-exact": (
+        [SEQUENTIAL, EXACT, "resolution"],
+        "two",
+        {SEQUENTIAL: 500, "n_resamples": math.inf, "resolution": 1, "alternative": "less"},
+    ),
+    "paired": (["paired=True"], "two", {"paired": True, "resolution": 1, SEQUENTIAL: 500}),
+    "power": (["quantile_power"], "power", {"effect": 5, "n": 900, "resolution": 1}),
 }
 
 
-def outcome(result, to_numpy):
-    return fields(result, to_numpy) if hasattr(result, "estimate") else {"draws": to_numpy(result)}
+def outcome(name, x, to_numpy=np.asarray):
+    _, function, options = CALLS[name]
+    options = {"nan_policy": "omit", **options}
+    drawing = {"n_resamples": 199, "rng": 0} | options
+    if function == "one":
+        return fields(qb.quantile_ci(x, Q, **options), to_numpy)
+    if function == "two":
+        return fields(qb.quantile_diff_ci(x, x, Q, **drawing), to_numpy)
+    if function == "replicates":
+        return {"draws": to_numpy(qb.bootstrap_quantiles(x, Q, **drawing))}
+    return {"pvalue": qb.quantile_power(x, Q, **options).power}  # a name that allows for rounding
+
+
+def is_refused(name, kind):
+    return any(TABLE[row][kind] == "No" for row in CALLS[name][0])
+
+
+def check(name, kind, sample, expected, to_numpy=np.asarray, rtol=0):
+    if is_refused(name, kind):
+        with pytest.raises((ValueError, TypeError), match=f"is (a )?{kind}"):
+            outcome(name, sample, to_numpy)
+        return
+    found = outcome(name, sample, to_numpy)
+    if (kind, name) == ("Clustered", "sequential-one"):  # a large-sample bound for an exact one
+        for end in ("low", "high"):
+            np.testing.assert_allclose(found[end], expected[end], atol=1)
+        return
+    if kind == "Grouped":
+        found = {field: array[:, 0] for field, array in found.items()}
+    if kind == "Histogram":  # its buckets are judged, where the array's are not
+        found.pop("reliable", None), expected.pop("reliable", None)
+    assert_same(found, expected, rtol=rtol)
+
+
+def test_every_row_of_the_table_is_tried():
+    assert {row for rows, _, _ in CALLS.values() for row in rows} == TABLE.keys()
 
 
 @pytest.mark.parametrize("name", CALLS)
 def test_samples_on_every_backend(lib, name):
-    call, serves_clusters = CALLS[name]
-    expected = outcome(call(lib.asarray(X)), lib.numpy)
+    put, same = lib.asarray, partial(check, name, to_numpy=lib.numpy, rtol=rounding(lib))
+    expected = outcome(name, put(X), lib.numpy)
     assert np.isnan(next(iter(expected.values()))).any() == (name == "propagate")
-    samples = [qb.Sorted(lib.asarray(np.sort(X))), qb.Counts(*map(lib.asarray, (VALUES, COUNTS)))]
+    same("Sorted", qb.Sorted(put(np.sort(X))), expected)
+    same("Counts", qb.Counts(put(np.append(VALUES, np.nan)), put(np.append(COUNTS, 3))), expected)
+    same("Grouped", qb.Grouped(put(X), put(0 * ROWS), 1), expected)
+    same("Clustered", qb.Clustered(put(X), put(ROWS)), expected)
     if name != "propagate":
-        samples.append(qb.Sorted(lib.asarray(np.sort(X)[:-3].astype(int))))
-    clustered = qb.Clustered(lib.asarray(X), lib.asarray(np.arange(X.size)))
-    if serves_clusters:
-        samples.append(clustered)
-    else:
-        with pytest.raises(ValueError, match="is Clustered"):
-            call(clustered)
-    for sample in samples:
-        assert_same(outcome(call(sample), lib.numpy), expected, rtol=rounding(lib))
+        same("Sorted", qb.Sorted(put(np.sort(X)[:-3].astype(int))), expected)
+        histogram = qb.Histogram(put(COUNTS), put(np.arange(121) + 0.5))
+        if "resolution" not in CALLS[name][2]:
+            expected = outcome(name, put(SPREAD), lib.numpy)
+        same("Histogram", histogram, expected)
 
 
 @pytest.mark.parametrize("name", CALLS)
 def test_samples_on_the_host(name, tmp_path, monkeypatch):
     da = pytest.importorskip("dask.array")
-    call, _ = CALLS[name]
-    expected = outcome(call(X), np.asarray)
+    expected = outcome(name, X)
     X.tofile(tmp_path / "x")
     monkeypatch.setattr("quantboot._select.host._MIN_TO_SCAN", 1)
-    mapped, chunked = np.memmap(tmp_path / "x", float, "r"), da.from_array(X, 70)
-    for sample in (mapped, chunked, qb.Sorted(da.from_array(np.sort(X), 70))):
-        assert_same(outcome(call(sample), np.asarray), expected)
+    check(name, "Memory map", np.memmap(tmp_path / "x", float, "r"), expected)
+    for chunked in (da.from_array(X, 250), qb.Sorted(da.from_array(np.sort(X), 250))):
+        check(name, "Dask", chunked, expected)
     with pytest.raises(TypeError, match="Clustered, which needs arrays in memory"):
-        call(qb.Clustered(chunked, np.arange(X.size)))
+        outcome(name, qb.Clustered(da.from_array(X, 250), ROWS))
+
+
+def test_arms_of_different_kinds():
+    da = pytest.importorskip("dask.array")
+    kinds = [
+        qb.Counts(VALUES, COUNTS),
+        qb.Histogram(COUNTS, np.arange(121) + 0.5),
+        qb.Grouped(X, 0 * ROWS),
+        qb.Clustered(X, ROWS),
+        da.from_array(X, 250),
+    ]
+    options = {"q": Q, "nan_policy": "omit", "resolution": 1, "n_resamples": 199, "rng": 0}
+    expected = fields(qb.quantile_diff_ci(X, X, **options))
+    for arms in product(kinds, repeat=2):
+        found = fields(qb.quantile_diff_ci(*arms, **options))
+        assert_same({name: x.reshape(expected[name].shape) for name, x in found.items()}, expected)
+
+
+@pytest.mark.parametrize("engine", ["pandas", "duckdb", "lazy polars"])
+@pytest.mark.parametrize("kind", ["Table", "Table with `cluster"])
+@pytest.mark.parametrize("name", [name for name in CALLS if CALLS[name][1] in ("one", "two")])
+def test_tables(name, kind, engine):
+    pd, pl, duckdb = (pytest.importorskip(each) for each in ("pandas", "polars", "duckdb"))
+    _, function, options = CALLS[name]
+    x, users = X[X == X], np.arange(X.size - 3) // 2
+    events = pd.DataFrame({"x": np.tile(x, 2), "user": np.tile(users, 2) + 0.0})
+    events["arm"] = np.repeat(["a", "b"], x.size)
+    frame = {
+        "pandas": lambda: events,
+        "duckdb": lambda: duckdb.connect().from_df(events),
+        "lazy polars": lambda: pl.from_pandas(events).lazy(),
+    }[engine]()
+    options = {"value": "x", "q": Q, "cluster": None if kind == "Table" else "user", **options}
+    if function == "one":
+        call = partial(qb.summarize, frame, by="arm", **options)
+    else:
+        options = {"n_resamples": 199, "rng": 0} | options
+        call = partial(qb.compare, frame, variant="arm", control="a", **options)
+    if is_refused(name, kind):
+        with pytest.raises(ValueError, match="cluster"):
+            call()
+        return
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* appear in several variants")
+        table = call()
+    expected = outcome(name, x if kind == "Table" else qb.Clustered(x, users))
+    for field in expected.keys() & {"estimate", "low", "high", "pvalue", "reliable"}:
+        np.testing.assert_allclose(np.asarray(table[field])[:2], expected[field], rtol=1e-9)
