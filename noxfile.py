@@ -8,7 +8,7 @@ from pathlib import Path
 
 import nox
 
-nox.options.sessions = ["lint", "typecheck", "numpy", "jax", "cupy"]
+nox.options.sessions = ["lint", "typecheck", "docs", "numpy", "jax", "cupy"]
 ROOT = Path(__file__).parent
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 FLIGHTS = str(ROOT / "docs" / "examples" / "flights.py")
@@ -47,6 +47,20 @@ def lint(session):
 def typecheck(session):
     session.install("-e", ".[test,jax]", "mypy")
     session.run("mypy")
+
+
+@nox.session
+def docs(session):
+    """Build the manual in build/site. Any warning, such as a broken link, fails it."""
+    session.install(".[docs]")
+    session.run("zensical", "build", "--strict", "--clean")
+
+
+@nox.session
+def coverage(session):
+    """Line and branch coverage of the default suite, which leaves out JAX, CuPy and PyTorch."""
+    session.install("-e", ".[test]", "pytest-cov")
+    session.run("pytest", "-n", "auto", "--cov", "--cov-report=term-missing", *session.posargs)
 
 
 @nox.session

@@ -57,11 +57,13 @@ def test_links_lead_somewhere(page):
         assert (page.parent / target).exists(), target
 
 
-@pytest.mark.parametrize("name", PUBLIC)
-def test_the_reference_has_each_signature_and_summary(name):
-    page = " ".join((ROOT / "docs" / "api.md").read_text().split())
-    assert " ".join(inspect.getdoc(PUBLIC[name]).split("\n\n")[0].split()) in page
-    if name != "UnreliableIntervalWarning":
-        signature = inspect.signature(PUBLIC[name])
-        bare = [p.replace(annotation=p.empty) for p in signature.parameters.values()]
-        assert f"qb.{name}{inspect.Signature(bare)}".replace("'", '"') in page
+def test_the_reference_lists_every_public_name():
+    listed = re.findall(r"^::: quantboot\.(\S+)", (ROOT / "docs" / "api.md").read_text(), re.M)
+    assert sorted(listed) == sorted(PUBLIC)
+
+
+def test_the_site_and_the_readme_lead_to_every_page():
+    navigation = (ROOT / "mkdocs.yml").read_text()
+    for page in PAGES[1:]:
+        assert f" {page.name}" in navigation
+        assert page.name == "index.md" or f"(docs/{page.name}" in PAGES[0].read_text()

@@ -9,18 +9,28 @@ from quantboot._api.one_sample import bootstrap_quantiles, quantile_ci
 from quantboot._api.plot import plot
 from quantboot._api.power import quantile_power
 from quantboot._api.summarize import summarize
-from quantboot._intervals.results import UnreliableIntervalWarning
+from quantboot._intervals.results import (
+    ConfidenceInterval,
+    DifferenceResult,
+    QuantileResult,
+    UnreliableIntervalWarning,
+)
 from quantboot._samples.clusters import Clustered
 from quantboot._samples.counts import Counts
 from quantboot._samples.grouped import Grouped
 from quantboot._samples.histogram import Histogram
 from quantboot._samples.sorted import Sorted
 
+__version__ = "0.2.0"
+
 __all__ = [
     "Clustered",
+    "ConfidenceInterval",
     "Counts",
+    "DifferenceResult",
     "Grouped",
     "Histogram",
+    "QuantileResult",
     "Sorted",
     "UnreliableIntervalWarning",
     "bootstrap_quantiles",

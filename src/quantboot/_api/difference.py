@@ -56,11 +56,11 @@ def quantile_diff_ci(
     simultaneous : bool
         Whether the intervals and p-values hold for all of `q` at once.
     axis : int or None
-        The axis of observations. None flattens.
+        The axis of observations. None flattens. A 1-D arm takes its only axis.
     nan_policy : {"propagate", "omit", "raise"}
         Whether NaN makes its column's result NaN, is left out, or raises `ValueError`.
     rng : None, int, or the backend's generator or key
-        The source of randomness. Under ``jit`` it cannot be None.
+        The source of randomness. No global state is used. Under ``jit`` it cannot be None.
     keep_distribution : bool
         Whether to return the replicates. In a large batch they take most of the memory.
     resolution : float or timedelta, optional

@@ -20,13 +20,25 @@ class UnreliableIntervalWarning(UserWarning):
 
 
 class ConfidenceInterval(NamedTuple):
+    """The pair ``(low, high)``. An open side is infinite."""
+
     low: Array
     high: Array
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class QuantileResult(Record):
-    """The result of `quantile_ci`. Each array has shape ``(*q.shape, *batch)``."""
+    """The result of `quantile_ci`. Each array has shape ``(*q.shape, *batch)``.
+
+    Attributes
+    ----------
+    estimate : array
+        What `numpy.quantile` gives.
+    confidence_interval : ConfidenceInterval
+        The bounds. One that the sample is too small to give is infinite.
+    reliable : array of bool
+        False where the interval cannot be taken at its word.
+    """
 
     _arrays = ("estimate", "confidence_interval", "reliable")
     _constants = ("_settings",)
@@ -45,7 +57,25 @@ class QuantileResult(Record):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class DifferenceResult(Record):
-    """The result of `quantile_diff_ci`. Each array has shape ``(*q.shape, *batch)``."""
+    """The result of `quantile_diff_ci`. Each array has shape ``(*q.shape, *batch)``.
+
+    Attributes
+    ----------
+    estimate : array
+        The treatment's quantile less the control's, or with `relative` the lift.
+    confidence_interval : ConfidenceInterval
+        The bounds on that effect.
+    reliable : array of bool
+        False where the interval cannot be taken at its word.
+    control, treatment : array
+        Each arm's own quantile.
+    standard_error : array
+        The standard deviation of the replicates.
+    pvalue : array
+        At most ``1 - confidence_level`` exactly when the interval excludes zero.
+    bootstrap_distribution : array or None
+        The replicates on an added last axis, or None if there are none or they were not kept.
+    """
 
     _arrays = (
         *QuantileResult._arrays,
@@ -60,7 +90,6 @@ class DifferenceResult(Record):
     treatment: Array
     standard_error: Array
     pvalue: Array
-    #: The replicates on an added last axis, or None if there are none or they were not kept.
     bootstrap_distribution: Array
     _settings: Settings
 
