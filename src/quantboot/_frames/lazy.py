@@ -95,10 +95,10 @@ class LazyTable:
         count = nw.col(COUNT)
         # Every float from 2^53 on is whole, and some engines cannot floor a far larger one.
         is_whole = count.clip(-1.0, 2.0**53).floor() == count.clip(-1.0, 2.0**53)
-        summary = reals.with_columns(bad=(~is_whole).fill_null(True).cast(nw.Int32)).select(
+        summary = reals.with_columns(bad=(count.is_null() | ~is_whole).cast(nw.Int32)).select(
             least=count.min(), total=count.sum(), bad=nw.col("bad").max()
         )
-        least, total, bad = (float(figure or 0) for figure in self._collect(summary).row(0))
+        least, total, bad = (float(figure or 0) for figure in self._collect(summary).rows()[0])
         # A single count that fails as the column does, if it does.
         as_counts(np.array([least if least < 0 else np.nan if bad else total]))
         return rows.with_columns(count.cast(nw.Int64)).filter(count > 0)
