@@ -80,9 +80,9 @@ def jax(session):
 
 @nox.session
 def cupy(session):
-    """The whole suite on a GPU. Without one, on a NumPy-backed double, with GPU tests skipped."""
+    """The whole suite on a GPU. Without one, on a double, and our kernels through NVRTC."""
     cuda = cuda_version()
-    session.install("-e", ".[test]", cupy_wheel(cuda))
+    session.install("-e", ".[test]", *cupy_wheels(cuda))
     suite(session, "cupy")
     if cuda is None:
         session.warn("No GPU was found, so nothing ran on one.")
@@ -122,7 +122,7 @@ def benchmarks(session):
     cuda = cuda_version()
     session.install("-e", ".[test,jax]", "psutil")
     if cuda is not None:
-        session.install(cupy_wheel(cuda))
+        session.install(*cupy_wheels(cuda))
     session.run("python", "-m", "benchmarks", *session.posargs)
 
 
@@ -197,6 +197,8 @@ def cuda_version():
     return int(found[1]) if found else None
 
 
-def cupy_wheel(cuda):
-    """With a GPU, the wheel brings the CUDA libraries too. Without one it is only inspected."""
-    return "cupy-cuda13x>=14.1" if cuda is None else f"cupy-cuda{min(cuda, 13)}x[ctk]>=14.1"
+def cupy_wheels(cuda):
+    """With a GPU, CuPy and the CUDA libraries. Without one, only what compiling a kernel needs."""
+    if cuda is None:
+        return ["cupy-cuda13x>=14.1", "nvidia-cuda-nvrtc==13.*", "nvidia-cuda-runtime==13.*"]
+    return [f"cupy-cuda{min(cuda, 13)}x[ctk]>=14.1"]

@@ -1,9 +1,10 @@
-"""A stand-in for CuPy that computes with NumPy, so that the adapter's logic runs with no GPU.
+"""A test double for CuPy that computes with NumPy, so that the adapter's logic runs with no GPU.
 
 It shows nothing about CUDA kernels. It does hold a caller to CuPy's rules: host and device arrays
 do not mix, work happens on the current device, and every wait for the device is counted. It has
 only the functions listed here, each read against CuPy 14.2. Where the real package is installed,
-every call must also fit the real function's signature.
+every call must also fit the real function's signature. Our own kernels are written and kept, and
+their twins compute their values.
 """
 
 import inspect
@@ -12,7 +13,7 @@ import sys
 import threading
 from importlib.util import find_spec
 from numbers import Number
-from types import ModuleType
+from types import ModuleType, SimpleNamespace
 
 import numpy as np
 import scipy.special
@@ -20,10 +21,10 @@ import scipy.special
 UFUNCS = """abs ceil copysign exp expm1 floor isfinite isinf isnan log log1p maximum minimum sign
 sqrt arccos arccosh arcsin arcsinh arctan arctan2 arctanh invert left_shift power right_shift"""
 #: These take a device array first, and fail on a scalar.
-ROUTINES = """all any argsort broadcast_to concatenate count_nonzero cumprod cumsum
-flip full_like max min moveaxis ones_like reshape roll round searchsorted
+ROUTINES = """all any argsort ascontiguousarray broadcast_to concatenate count_nonzero cumprod
+cumsum flip full_like max min moveaxis ones_like reshape roll round searchsorted
 stack sum take_along_axis where zeros_like"""
-CREATORS = "arange full ones zeros"
+CREATORS = "arange empty full ones zeros"
 #: CuPy takes these from NumPy.
 SHARED = """bool_ complex64 complex128 complexfloating dtype finfo float16 float32 float64 floating
 iinfo inf int8 int16 int32 int64 integer intp isdtype issubdtype nan uint8 uint16 uint32 uint64"""
@@ -37,6 +38,8 @@ waits = []
 sorts = []
 #: The names of the functions whose calls were checked against the real package.
 checked = set()
+#: For each kernel of ours that was launched, CUDA source that declares its variables as CuPy does.
+kernel_sources = set()
 
 
 class _Current(threading.local):
@@ -122,6 +125,9 @@ class ndarray:
         with self.device:
             return _launch(np.ndarray.copy, self, order)
 
+    def view(self, dtype):
+        return ndarray(self._values.view(dtype), self.device)
+
     def ravel(self):
         return self.reshape(-1)
 
@@ -204,6 +210,50 @@ class Generator:
         if self._device != Device():
             raise RuntimeError("This Generator state is allocated in a different device")
         return _launch(sampler, size)
+
+
+class CompileException(Exception):
+    pass
+
+
+class ElementwiseKernel:
+    """It checks and records a launch, and computes nothing."""
+
+    def __init__(self, in_params, out_params, operation, name, preamble, reduce_dims):
+        self._params = [each.split() for each in f"{in_params}, {out_params}".split(", ")]
+        self._operation = operation
+
+    def __call__(self, *arguments):
+        from quantboot._backends.cuda_source import C_TYPES
+
+        _unwrap(arguments)
+        shape, variables = arguments[-1].shape, []
+        for (*raw, dtype, name), x in zip(self._params, arguments, strict=True):
+            if isinstance(x, ndarray):
+                assert x.dtype == dtype
+                assert x.ndim == len(shape) if raw else np.broadcast_shapes(x.shape, shape) == shape
+            kind = C_TYPES[dtype]
+            table = f"const CArray<{kind}, {len(shape)}, false, true> {name}"
+            variables.append(table if raw else f"{'const ' * name.startswith('in')}{kind}& {name}")
+        signature = ", ".join([*variables, f"CIndexer<{len(shape)}> _ind"])
+        kernel_sources.add(f"({signature}) {{\n{self._operation}\n}}")
+
+
+def _compute_kernels_by_their_twins():
+    from quantboot._backends import backend_for, cupy_kernels
+
+    launch = cupy_kernels.run_as_kernel
+
+    def run_as_kernel(function, call):
+        returned = launch(function, call)
+        outputs = returned if isinstance(returned, tuple) else (returned,)
+        twins = cupy_kernels.run_in_steps(function, call, backend_for(outputs[0]).without_kernels())
+        for output, twin in zip(outputs, twins if outputs is returned else (twins,), strict=True):
+            assert output.dtype == twin.dtype
+            output[...] = twin
+        return returned
+
+    cupy_kernels.run_as_kernel = run_as_kernel
 
 
 def default_rng(seed=None):
@@ -300,7 +350,13 @@ def install():
         "cupy",
         __version__="14.2.0",
         ndarray=ndarray,
-        cuda=_module("cupy.cuda", Device=Device, device=_module("cupy.cuda.device", Device=Device)),
+        ElementwiseKernel=ElementwiseKernel,
+        cuda=_module(
+            "cupy.cuda",
+            Device=Device,
+            device=_module("cupy.cuda.device", Device=Device),
+            compiler=SimpleNamespace(CompileException=CompileException),
+        ),
         random=_module("cupy.random", Generator=Generator, default_rng=seeded),
         **{name: getattr(np, name) for name in SHARED.split()},
         **{name: _held_to(real and getattr(real, name), name, f) for name, f in functions.items()},
@@ -310,3 +366,4 @@ def install():
     for unused in ("cupyx.scipy", "array_api_compat.cupy.fft", "array_api_compat.cupy.linalg"):
         _module(unused)
     sys.modules["cupyx.scipy.sparse"] = None  # Dask looks for it
+    _compute_kernels_by_their_twins()

@@ -3,7 +3,10 @@
 import inspect
 import math
 import re
+import subprocess
+import sys
 import warnings
+from functools import partial
 from pathlib import Path
 
 import cupy
@@ -13,6 +16,7 @@ import numpy as np
 import pytest
 
 import quantboot as qb
+from quantboot._backends.cuda_source import PREAMBLE
 
 IS_DOUBLE = cupy.ndarray is cupy_double.ndarray
 real = cupy_double.real if IS_DOUBLE else cupy
@@ -20,6 +24,15 @@ on_the_double = pytest.mark.skipif(not IS_DOUBLE, reason="runs on the double")
 with_the_package = pytest.mark.skipif(real is None, reason="needs the real CuPy package")
 on_a_gpu = pytest.mark.skipif(IS_DOUBLE or not cupy.is_available(), reason="needs a GPU")
 on_either = pytest.mark.skipif(not (IS_DOUBLE or cupy.is_available()), reason="needs a GPU")
+
+# NVRTC needs no GPU if it is told which one to compile for.
+COMPILE = """
+import sys
+from cupy._core.core import assemble_cupy_compiler_options
+from cupy.cuda.compiler import _NVRTCProgram
+options = "-arch=sm_80", "--device-as-default-execution-space"
+_NVRTCProgram(sys.stdin.read(), method="cubin").compile(assemble_cupy_compiler_options(options))
+"""
 
 DATA = np.random.default_rng(0).lognormal(size=(200, 3))
 RAGGED = np.where(np.arange(200)[:, None] < [200, 180, 160], DATA, np.nan)
@@ -50,6 +63,14 @@ def every_kind_of_call():
         calls += [
             difference(sample, method=m, simultaneous=True) for m in ("binomial", "multinomial")
         ]
+    groups = cupy.asarray(np.arange(200) % 2)
+    grouped = qb.Grouped(whole[:, 0], groups, 2)
+    histogram = qb.Histogram(whole[:, 0], cupy.asarray(np.arange(201.0)))
+    calls += [call(each) for call in (interval, difference) for each in (grouped, histogram)]
+    calls += [difference(sample, resolution=1) for sample in (whole, grouped, independent[3])]
+    calls += [difference(sample, paired=True) for sample in (ragged, clustered)]
+    for sample in (whole, ragged, clustered):
+        calls += [interval(sample, sequential_size=500), difference(sample, sequential_size=500)]
     return [*calls, interval(ragged[150:], q=0.5, method="poisson")]
 
 
@@ -123,9 +144,25 @@ def test_our_calls_fit_the_real_signatures():
     cupy_double.checked.clear()
     for call in every_kind_of_call():
         call()
-    assert cupy_double.checked >= {"default_rng", "ndtr", "searchsorted", "take", "cumsum", "where"}
+    assert cupy_double.checked >= {"default_rng", "empty", "argsort", "take", "cumsum", "where"}
     with pytest.raises(TypeError, match="keepdims"):  # which NumPy's has
         cupy.count_nonzero(cupy.asarray(DATA), keepdims=True)
+
+
+@on_the_double
+@with_the_package
+def test_our_kernels_compile_with_nvrtc():
+    for call in every_kind_of_call():
+        call()
+    sources = sorted(cupy_double.kernel_sources)
+    assert len(sources) > 40
+    kernels = [f'extern "C" __global__ void kernel{at}{each}' for at, each in enumerate(sources)]
+    program = "\n".join(["#include <cupy/carray.cuh>", PREAMBLE, *kernels])
+    # In a process of its own, where `cupy` is the real package.
+    run = partial(subprocess.run, [sys.executable, "-c", COMPILE], text=True, capture_output=True)
+    compiled = run(input=program)
+    assert compiled.returncode == 0, compiled.stderr
+    assert '"qb_gather" is undefined' in run(input=program.replace(PREAMBLE, "")).stderr
 
 
 @with_the_package

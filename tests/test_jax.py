@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 import quantboot as qb
+from quantboot._backends import backend_for
 from quantboot._select import jax as jax_select
 
 KEY = jax.random.key(0)
@@ -336,3 +337,58 @@ def test_sequential_intervals_under_jit_equal_those_that_the_host_plans():
         traced = jax.jit(partial(call, nan_policy="omit", sequential_size=500))()
         assert traced.reliable
         assert_close(traced, call(sequential_size=500))
+
+
+@pytest.mark.parametrize("impl", ["threefry2x32", "rbg"])
+def test_draws_are_those_of_jax_random(impl):
+    key, backend = jax.random.key(3, impl=impl), backend_for(normal(1))
+    random = backend.random(key)
+    keys = (jax.random.fold_in(key, number) for number in range(99))
+    for _ in range(3):
+        draws, own = random.uniform_draws(999), next(keys)
+        np.testing.assert_array_equal(draws.uniform, jax.random.uniform(own, (999,)))
+        assert_close(draws.normal, jax.random.normal(own, (999,)))
+    for _ in range(8):  # past the keys that are made ahead
+        np.testing.assert_array_equal(
+            random.uniform((3, 5)), jax.random.uniform(next(keys), (3, 5))
+        )
+        assert_close(random.normal((3, 5)), jax.random.normal(next(keys), (3, 5)))
+
+
+def test_an_exported_function_loads_in_another_process(tmp_path):
+    def analyse(x, sample, seed):
+        return diff(x, sample, [0.5, 0.9], rng=seed), qb.quantile_ci(x)
+
+    x = jnp.arange(100.0)
+    arguments = x, qb.Counts(x, jnp.ones(100, int)), 7
+    stored = jax.export.export(jax.jit(analyse))(*arguments).serialize()
+    expected = analyse(*arguments)
+    found = jax.export.deserialize(stored).call(*arguments)
+    assert jax.tree.structure(found) == jax.tree.structure(expected)
+    assert_close(found, expected)
+
+    (tmp_path / "stored").write_bytes(stored)
+    script = "import sys, jax, quantboot; jax.export.deserialize(open(sys.argv[1], 'rb').read())"
+    subprocess.check_call([sys.executable, "-c", script, tmp_path / "stored"])
+
+
+@pytest.mark.parametrize("shape", ["n, 3", "50, b"])
+def test_a_symbolic_shape_is_refused_with_advice(shape):
+    x = jax.ShapeDtypeStruct(jax.export.symbolic_shape(shape), "float32")
+    with pytest.raises(ValueError, match=r"symbolic.*pad shorter.*jax\.vmap"):
+        jax.export.export(jax.jit(qb.quantile_ci))(x)
+
+
+@pytest.mark.parametrize("n", [300, 70_000])
+def test_a_symbolic_batch_exports_under_vmap(n):
+    call = jax.vmap(lambda row: diff(row, row * 2, nan_policy="omit", rng=0))
+    x = normal(2, n)
+    symbolic = jax.ShapeDtypeStruct(jax.export.symbolic_shape(f"b, {n}"), x.dtype)
+    assert_close(jax.export.export(jax.jit(call))(symbolic).call(x), call(x))
+
+
+@pytest.mark.parametrize("options", [{}, {"nan_policy": "omit"}, {"resolution": 1}], ids=str)
+def test_a_large_arm_of_floats_is_neither_copied_nor_sorted(options):
+    x = jax.ShapeDtypeStruct((10**7,), "float32")
+    compiled = jax.jit(partial(diff, **options)).lower(x, x, rng=KEY).compile()
+    assert compiled.memory_analysis().temp_size_in_bytes < 0.4 * 4 * x.size

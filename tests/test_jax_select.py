@@ -10,10 +10,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays, from_dtype
 
-from quantboot._backends import jax_keys
+from quantboot._backends import backend_for, jax_keys
+from quantboot._select import Request, jax_windows
 from quantboot._select import jax as jax_select
+from quantboot._select.sort import SortSelector
 
-select = jax.jit(jax_select.select, static_argnames="span")
+select = jax.jit(jax_windows.select, static_argnames="span")
 DTYPES = ["float32", "int8", "uint8", "int16", "int32", "uint32"]
 if jax.config.jax_enable_x64:
     DTYPES = ["float64", "float32", "int64", "uint64", "uint16"]
@@ -66,7 +68,7 @@ def test_select_and_sort_equal_numpy(dtype, data):
 def misleading(rng, n):
     """The subsample sees only values that are smaller than all the others."""
     x = rng.uniform(1, 2, n)
-    x[np.asarray(jax_select._subsample(jnp.arange(n)))] *= -1
+    x[np.asarray(jax_windows._subsample(jnp.arange(n)))] *= -1
     return x
 
 
@@ -74,7 +76,9 @@ PATTERNS = {
     "normal": lambda rng, n: rng.normal(size=n),
     "sorted": lambda rng, n: np.arange(n),
     "reversed": lambda rng, n: -np.arange(n),
-    "periodic": lambda rng, n: np.arange(n) % (math.isqrt(n) // 4),
+    "periodic": lambda rng, n: (
+        np.arange(n) % int(np.diff(jax_windows._subsample(jnp.arange(n)))[0])
+    ),
     "constant": lambda rng, n: np.full(n, 7),
     "mostly zero": lambda rng, n: rng.exponential(size=n) * (rng.random(n) < 0.01),
     "coarse": lambda rng, n: np.round(rng.lognormal(3, 1, n)),
@@ -89,6 +93,63 @@ def test_awkward_data(pattern):
     x = PATTERNS[pattern](np.random.default_rng(0), n).astype(np.float32)
     ranks = windows([1, n // 2 - 2000, int(0.98 * n), n - span + 1], span)
     assert_same_bits(select(x, ranks, span), sorted_at(x, ranks))
+
+
+def test_nan_of_either_sign_counts_as_infinity():
+    x = np.random.default_rng(0).normal(size=1013).astype(np.float32)
+    x[::7], x[1::7] = np.nan, -np.nan
+    ranks = windows([1, 700, 974], 40)
+    assert_same_bits(select(x, ranks, 40), sorted_at(np.where(np.isnan(x), np.inf, x), ranks))
+
+
+def with_stray(x, value):
+    return np.append(x[1:], value)
+
+
+def fuzzy(x):
+    """Whole numbers but for their last bits, which change amid the ranks read for the median."""
+    return np.round(x + 9) * np.where(x < np.sort(x)[35_100], 1 - 2e-7, 1 + 2e-7)
+
+
+ROUNDED = {
+    "coarse": lambda x: np.round(x),
+    "fine": lambda x: np.round(x * 200),
+    "integers": lambda x: np.round(x * 20).astype(int),
+    "fuzzy": lambda x: fuzzy(x),
+    "constant": lambda x: x * 0 + 7,
+    "infinite": lambda x: np.select([x < -1.28, x > 1.28], [-np.inf, np.nan], np.round(x * 9)),
+    "stray below": lambda x: with_stray(np.round(x), -0.5),
+    "stray above": lambda x: with_stray(np.round(x), 0.5),
+    "stray at a tie's edge": lambda x: with_stray(fuzzy(x), 9 - 0.001004),
+    "not rounded": lambda x: x,
+}
+
+
+@jax.jit(static_argnums=0)
+def ties(kind, x, ranks):
+    selector = kind(backend_for(x), x, Request((0.1, 0.5, 0.9), resolution=1.0))
+    values, counts = selector.values_and_counts(ranks, 200, 1.0)
+    return values, jnp.stack(counts), selector.count_below(values[:, :1] + jnp.arange(-1.5, 2))
+
+
+@pytest.mark.parametrize("pattern", ROUNDED)
+def test_ties_are_counted_as_the_sort_counts_them(pattern):
+    rng, n = np.random.default_rng(0), 70_000
+    x = ROUNDED[pattern](rng.normal(size=n))
+    x = jnp.asarray(x, np.float32 if x.dtype == float else None)
+    ranks = windows([6900, 35_000, 62_900], 200)
+    assert jax_select.should_select(x, ranks, 200)
+    found, expected = (ties(kind, x, ranks) for kind in (jax_select.JaxSelector, SortSelector))
+    np.testing.assert_array_equal(found[0], expected[0])
+    np.testing.assert_array_equal(found[2], expected[2])
+
+    # Where a value is too close to another, the counts need show only that.
+    is_finite = np.isfinite(expected[0])
+    counts, right = (np.where(is_finite, each[1], 0) for each in (found, expected))
+    too_close = ((right[0] < right[1]) | (right[2] < right[3])).any(axis=-1)
+    assert too_close.any() == pattern.startswith(("stray", "not"))
+    assert (((counts[0] < counts[1]) | (counts[2] < counts[3])).any(axis=-1) == too_close).all()
+    np.testing.assert_array_equal(counts[:, ~too_close], right[:, ~too_close])
 
 
 def test_every_single_rank():

@@ -209,3 +209,67 @@ def test_q_may_be_a_tensor():
 def test_tensors_that_cannot_be_served_are_refused(x, cause):
     with pytest.raises(TypeError, match=cause):
         qb.quantile_ci(x)
+
+
+CALLS = {
+    "difference": lambda x: qb.quantile_diff_ci(x, x + 1, [0.5, 0.9], rng=0),
+    "limit": lambda x: qb.quantile_diff_ci(x, x * 2, n_resamples=math.inf, nan_policy="omit"),
+    "batch": lambda x: qb.quantile_diff_ci(*[x.reshape(-1, 2)] * 2, [0.4, 0.5], rng=0),
+    "counts": lambda x: qb.quantile_ci(qb.Counts(x, torch.ones_like(x))),
+    "clustered": lambda x: qb.quantile_ci(qb.Clustered(x, torch.arange(len(x)) // 5)),
+    "grouped": lambda x: qb.quantile_ci(qb.Grouped(x, torch.arange(len(x)) % 2, 2)),
+    "histogram": lambda x: qb.quantile_ci(qb.Histogram(x.round(), torch.arange(len(x) + 1))),
+}
+
+
+@pytest.mark.filterwarnings("ignore:Dynamo:UserWarning")  # it says what it cannot trace
+@pytest.mark.parametrize("call", CALLS.values(), ids=CALLS)
+def test_compile_gives_the_eager_answer(call):
+    def analyse(x):
+        return call(x * 2).confidence_interval.high + 1
+
+    torch.compiler.reset()
+    compiled = torch.compile(analyse, backend="eager")
+    for x in (normal(5000), normal(700, seed=1)):
+        assert torch.equal(compiled(x), analyse(x))
+
+
+@pytest.mark.filterwarnings("ignore:.*(performance drop|non-contiguous):UserWarning")
+@pytest.mark.parametrize("call", CALLS.values(), ids=CALLS)
+def test_vmap_gives_each_row_its_answer(call):
+    def high(x):
+        return call(x).confidence_interval.high
+
+    rows = normal(3, 700)
+    found = torch.vmap(high, randomness="same")(rows)
+    torch.testing.assert_close(found, torch.stack([high(row) for row in rows]))
+
+
+def test_vmap_that_refuses_random_numbers_is_pointed_to_axis():
+    control = normal(50)
+    with pytest.raises(ValueError, match="whole batch and its `axis`"):
+        torch.vmap(lambda x: qb.quantile_diff_ci(control, x, rng=0).estimate)(normal(3, 50))
+
+
+def test_results_are_constants_to_grad():
+    x, y = normal(5000), normal(300, seed=1)
+    gradient = torch.func.grad(lambda x: (x * qb.quantile_diff_ci(y, x, rng=0).pvalue).sum())(x)
+    assert (gradient == qb.quantile_diff_ci(y, x, rng=0).pvalue.float()).all()
+
+
+@pytest.mark.parametrize("options", [{}, {"n_resamples": math.inf}], ids=str)
+def test_no_value_is_read_for_groups_buckets_pairs_or_sequences(options):
+    x = torch.empty(500, device="meta")
+    grouped, clustered = qb.Grouped(x, x.long(), 3), qb.Clustered(x, x.long())
+    calls = [(grouped, {}), (grouped, {"resolution": 1}), (x, {"resolution": 1})]
+    calls += [(x, {"sequential_size": 900, "nan_policy": "omit"})]
+    if not options:  # a histogram's total is unknown here, and pairs need replicates
+        calls += [
+            (qb.Histogram(x[1:], x), {}),
+            (x, {"paired": True}),
+            (clustered, {"paired": True}),
+        ]
+    for sample, more in calls:
+        assert qb.quantile_diff_ci(sample, sample, rng=0, **options, **more).reliable.is_meta
+        if "paired" not in more:
+            assert qb.quantile_ci(sample, **more).reliable.is_meta

@@ -9,6 +9,7 @@ from quantboot._api.one_sample import bootstrap_quantiles, quantile_ci
 from quantboot._api.plot import plot
 from quantboot._api.power import quantile_power
 from quantboot._api.summarize import summarize
+from quantboot._backends.records import register_records as _register_records
 from quantboot._intervals.results import (
     ConfidenceInterval,
     DifferenceResult,
@@ -44,3 +45,5 @@ __all__ = [
     "show_config",
     "summarize",
 ]
+
+_register_records()  # so that JAX can load an exported function before any call is made

@@ -10,7 +10,7 @@ import numpy as np
 from quantboot._api.batches import Algorithm, in_blocks
 from quantboot._api.durations import with_durations
 from quantboot._api.inputs import Inputs, check_inputs, observations_last
-from quantboot._backends import HOST, Backend
+from quantboot._backends import HOST, Backend, untraced
 from quantboot._intervals.diagnostics import (
     HAS_NAN,
     INVALID_INPUT,
@@ -35,6 +35,7 @@ class _Constants(NamedTuple):
     axes: tuple[int | None, ...]
 
 
+@untraced
 def run(
     algorithm: Algorithm,
     settings: Settings,

@@ -1,16 +1,28 @@
 """One backend for each array library, imported when its first array arrives."""
 
+import sys
+from functools import wraps
 from importlib import import_module
-from typing import Any
+from typing import Any, cast
 
 import array_api_compat
 import numpy as np
 
+from quantboot._backends.elementwise import Function, elementwise
 from quantboot._backends.generic import Backend
 from quantboot._backends.numpy import HOST
 from quantboot._types import Array
 
-__all__ = ["HOST", "Backend", "backend_for", "one_backend", "shared_backend", "to_host"]
+__all__ = [
+    "HOST",
+    "Backend",
+    "backend_for",
+    "elementwise",
+    "one_backend",
+    "shared_backend",
+    "to_host",
+    "untraced",
+]
 
 # For each library's module here: how to tell its arrays, and the name of its backend.
 _LIBRARIES = {
@@ -51,6 +63,18 @@ def one_backend(backends: dict[str, Backend]) -> Backend:
                 f"{first_name} is on {here} but {name} is on {there}. Move one of them."
             )
     return first
+
+
+def untraced(function: Function) -> Function:
+    """Hide `function` from `torch.compile`, which would put tensors in place of our NumPy."""
+
+    @wraps(function)
+    def call(*arguments: Any, **named: Any) -> Any:
+        if "torch._dynamo" not in sys.modules:  # nothing is compiling, and it is slow to import
+            return function(*arguments, **named)
+        return sys.modules["torch"].compiler.disable(function)(*arguments, **named)
+
+    return cast(Function, call)
 
 
 def to_host(array: Array) -> np.ndarray[Any, Any]:

@@ -1,23 +1,30 @@
 """CuPy."""
 
 import math
-from collections.abc import Iterator, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from copy import copy
 from typing import Any
 
 import cupy
 import numpy as np
 
+from quantboot._backends import cupy_kernels
+from quantboot._backends.elementwise import elementwise
 from quantboot._backends.generic import Backend
 from quantboot._backends.random import checked_seed
-from quantboot._backends.rows import Rows
+from quantboot._backends.rows import Rows, nan_to_inf
 from quantboot._types import Array
 
 # Only a 1-D array gets the radix sort. For a row this long that repays a launch of its own.
 _MIN_TO_SORT_ALONE = 2**17
+_failed_to_compile: set[Callable[..., Any]] = set()
 
 
 class CupyBackend(Backend):
+    fuses = True
+
     def __init__(self, array: Array) -> None:
         if tuple(int(part) for part in cupy.__version__.split(".")[:2]) < (14, 1):
             raise ImportError(
@@ -50,6 +57,23 @@ class CupyBackend(Backend):
 
         return ndtr(z)
 
+    def run_fused(self, function: Callable[..., Any], arguments: Any, named: Any) -> Any:
+        call = arguments, tuple(named.items())
+        if function not in _failed_to_compile:
+            try:
+                return cupy_kernels.run_as_kernel(function, call)
+            except cupy.cuda.compiler.CompileException as error:
+                _failed_to_compile.add(function)
+                message = f"quantboot will run {function.__name__} in slower steps, as: {error}"
+                warnings.warn(message, RuntimeWarning, stacklevel=2)
+        return cupy_kernels.run_in_steps(function, call, self.without_kernels())
+
+    def without_kernels(self) -> Backend:
+        """The same device, worked through the array API alone."""
+        plain = copy(self)
+        plain.fuses, plain.rows = False, Rows(plain)
+        return plain
+
     @contextmanager
     def context(self) -> Iterator[None]:
         # New arrays and generators go to the current device, whatever `device=` says.
@@ -58,16 +82,65 @@ class CupyBackend(Backend):
 
 
 class _CupyRows(Rows):
+    # CuPy comes with maxima of numbers, and sums that keep their dtype. Any other reduction takes
+    # seconds to compile.
+
+    def count(self, flags: Array) -> Array:
+        if flags.shape[-1] < _MIN_TO_SORT_ALONE:  # where eight times the bytes cost little
+            flags = flags.astype(cupy.int64)
+        return cupy.sum(flags, axis=-1, keepdims=True)
+
+    def any(self, flags: Array) -> Array:
+        return cupy.max(flags.view(cupy.uint8), axis=-1, keepdims=True).view(cupy.bool_)
+
     def sort(self, x: Array) -> Array:
-        ordered = x.copy(order="C")
-        if x.shape[-1] >= _MIN_TO_SORT_ALONE or math.prod(x.shape[:-1]) == 1:
-            for row in ordered.reshape(-1, x.shape[-1]):
-                row.sort()
-        else:
-            ordered.sort(axis=-1)
-        return ordered
+        return _sorted_in_place(x.copy(order="C"))
+
+    def sort_with_nan(self, x: Array) -> Array:
+        return _sorted_in_place(cupy.ascontiguousarray(nan_to_inf(self.backend, x)))
+
+    def matmul(self, first: Array, second: Array) -> Array:
+        # CuPy's own would need cuBLAS, which is slow to load and not always installed.
+        columns = cupy.moveaxis(second, -1, -2)
+        return _vecdot(self.backend, first[..., None, :], columns[..., None, :, :])[..., 0]
+
+    def gather(self, table: Array, positions: Array) -> Array:
+        return _gather(self.backend, table, positions)
 
     def searchsorted(self, table: Array, values: Array, side: str) -> Array:
-        if math.prod(table.shape[:-1]) > 1:
-            return super().searchsorted(table, values, side)
-        return cupy.searchsorted(table.ravel(), self.broadcast(table, values)[1], side=side)
+        return _searchsorted(self.backend, table, values, side)
+
+    def inverse_cdf(self, outcomes: Array, cdf: Array, probability: Array) -> Array:
+        return _inverse_cdf(self.backend, outcomes, cdf, probability)
+
+
+def _sorted_in_place(x: Array) -> Array:
+    if x.shape[-1] >= _MIN_TO_SORT_ALONE or math.prod(x.shape[:-1]) == 1:
+        for row in x.reshape(-1, x.shape[-1]):
+            row.sort()
+    else:
+        x.sort(axis=-1)
+    return x
+
+
+# Each of these is handed a backend that writes a kernel, or else one whose `rows` are the defaults.
+
+
+@elementwise
+def _gather(backend: Backend, table: Array, positions: Array) -> Array:
+    return backend.rows.gather(table, positions)
+
+
+@elementwise
+def _searchsorted(backend: Backend, table: Array, values: Array, side: str) -> Array:
+    return backend.rows.searchsorted(table, values, side)
+
+
+@elementwise
+def _inverse_cdf(backend: Backend, outcomes: Array, cdf: Array, probability: Array) -> Array:
+    return backend.rows.inverse_cdf(outcomes, cdf, probability)
+
+
+@elementwise
+def _vecdot(backend: Backend, first: Array, second: Array) -> Array:
+    return backend.rows.vecdot(first, second)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Protocol
 
+from quantboot._backends.elementwise import elementwise
 from quantboot._types import Array
 
 if TYPE_CHECKING:
@@ -38,18 +39,37 @@ class RejectionGammaNoise:
         self._log_uniforms = random.backend.xp.log(random.uniform((_TESTED_PROPOSALS, *size)))
 
     def deviations(self, shape: Array) -> Array:
-        backend, xp = self._backend, self._backend.xp
-        base = backend.clip(shape, 1.0) - 1 / 3
-        scale = 1 / xp.sqrt(9 * base)
+        backend = self._backend
+        base, scale = _parameters(backend, shape)
 
         def propose(attempt: int, chosen: Array) -> Array:
-            proposal = backend.clip(self._normals[attempt, ...] * scale, -1.0)
-            limit = 3 * base * log1p_tail(backend, proposal, 4)
-            return xp.where(self._log_uniforms[attempt, ...] < limit, proposal, chosen)
+            normal, log_uniform = self._normals[attempt, ...], self._log_uniforms[attempt, ...]
+            return _if_accepted(backend, base, normal * scale, log_uniform, chosen)
 
         untested = backend.clip(self._normals[-1, ...] * scale, -1.0)
         chosen = backend.iterate(propose, untested, _TESTED_PROPOSALS)
-        return xp.where(shape > 0, base * chosen * (3 + chosen * (3 + chosen)) - 1 / 3, 0.0)
+        return _deviation(backend, shape, base, chosen)
+
+
+@elementwise
+def _parameters(backend: Backend, shape: Array) -> tuple[Array, Array]:
+    """A variate is ``base * (1 + scale * normal) ** 3``."""
+    base = backend.clip(shape, 1.0) - 1 / 3
+    return base, 1 / backend.xp.sqrt(9 * base)
+
+
+@elementwise
+def _if_accepted(
+    backend: Backend, base: Array, proposal: Array, log_uniform: Array, otherwise: Array
+) -> Array:
+    proposal = backend.clip(proposal, -1.0)
+    limit = 3 * base * log1p_tail(backend, proposal, 4)
+    return backend.xp.where(log_uniform < limit, proposal, otherwise)
+
+
+@elementwise
+def _deviation(backend: Backend, shape: Array, base: Array, chosen: Array) -> Array:
+    return backend.xp.where(shape > 0, base * chosen * (3 + chosen * (3 + chosen)) - 1 / 3, 0.0)
 
 
 def log1p_tail(backend: Backend, x: Array, power: int) -> Array:

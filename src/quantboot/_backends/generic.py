@@ -28,6 +28,8 @@ class Backend:
     on_cpu = False
     #: How many values of a batch to work on at a time.
     block_size: float = 2**24
+    #: Whether `elementwise` functions go to `run_fused`.
+    fuses = False
 
     def __init__(self, array: Array) -> None:
         self.xp: Any = array_api_compat.array_namespace(array)
@@ -113,6 +115,10 @@ class Backend:
     def run(self, function: Callable[..., Fields], constants: Hashable, *arrays: Any) -> Fields:
         """Call ``function(backend, constants, *arrays)``, compiled if the library compiles."""
         return function(self, constants, *arrays)
+
+    def run_fused(self, function: Callable[..., Any], arguments: Any, named: Any) -> Any:
+        """Call an `elementwise` function, as one kernel if the library can make one."""
+        return function(*arguments, **named)
 
     def iterate(self, step: Callable[[Any, State], State], state: State, times: int) -> State:
         """Apply ``step(count, state)`` so many times, in a loop that a compiler does not unroll."""

@@ -9,10 +9,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtr
 
 from quantboot._backends import jax_keys, jax_trees  # noqa: F401
 from quantboot._backends.generic import Backend, State
+from quantboot._backends.jax_random import JaxRandom
 from quantboot._backends.random import Random, checked_seed, short_seed
 from quantboot._backends.rows import Rows
 from quantboot._types import Array, Fields
@@ -25,6 +25,12 @@ class JaxBackend(Backend):
     def __init__(self, array: Array) -> None:
         if not hasattr(jax, "typeof"):
             raise ImportError(f"quantboot needs JAX 0.8.1 or later, not {jax.__version__}.")
+        if not all(isinstance(length, int) for length in array.shape):
+            raise ValueError(
+                f"The shape {array.shape} is symbolic, but tables of ranks are sized by it. Export "
+                "a fixed length, and pad shorter samples with NaN under nan_policy='omit'. For a "
+                "symbolic batch, call quantboot on one row and map it with jax.vmap."
+            )
         super().__init__(array)
         self.name = "jax"
         self.device = None  # constants follow the data
@@ -54,10 +60,10 @@ class JaxBackend(Backend):
         return np.int32(short_seed(seed))
 
     def random(self, seed: Any) -> Random:
-        return _JaxRandom(self, _as_key(seed))
+        return JaxRandom(self, _as_key(seed))
 
     def normal_cdf(self, z: Array) -> Array:
-        return ndtr(z)
+        return jax.lax.erfc(z * -math.sqrt(0.5)) / 2
 
     @contextmanager
     def context(self) -> Iterator[None]:
@@ -87,21 +93,6 @@ class JaxBackend(Backend):
         return min(1 << 4 * math.ceil(size.bit_length() / 4), self.max_size)
 
 
-class _JaxRandom(Random):
-    _draws = 0
-
-    def uniform(self, shape: tuple[int, ...]) -> Array:
-        return jax.random.uniform(self._next_key(), shape, self.backend.real)
-
-    def normal(self, shape: tuple[int, ...]) -> Array:
-        return jax.random.normal(self._next_key(), shape, self.backend.real)
-
-    def _next_key(self) -> Array:
-        key = jax.random.fold_in(self.generator, self._draws)
-        self._draws += 1
-        return key
-
-
 class _JaxRows(Rows):
     def count(self, flags: Array) -> Array:
         return self.backend.indexes(jax_keys.count(flags))[..., None]
@@ -109,8 +100,21 @@ class _JaxRows(Rows):
     def sort(self, x: Array) -> Array:
         return jax_keys.sort(x)
 
+    def any(self, flags: Array) -> Array:
+        return self.count(flags) > 0  # XLA would write the flags out, and compile five kernels
+
+    def sort_with_nan(self, x: Array) -> Array:
+        return jax_keys.sort(x)
+
+    def gather(self, table: Array, positions: Array) -> Array:
+        # By default JAX tests each position, to wrap it around or to fill in NaN.
+        if positions.ndim == 1:
+            return table.at[..., positions].get(mode="clip", wrap_negative_indices=False)
+        table, positions = self.broadcast(table, positions)
+        return jnp.take_along_axis(table, positions, axis=-1, mode="clip")
+
     def searchsorted(self, table: Array, values: Array, side: str) -> Array:
-        search = jnp.vectorize(partial(jnp.searchsorted, side=side), signature="(n),(k)->(k)")
+        search = jnp.vectorize(partial(jax_keys.search, side=side), signature="(n),(k)->(k)")
         return self.backend.indexes(search(table, values))
 
 

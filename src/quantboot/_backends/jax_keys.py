@@ -8,8 +8,23 @@ from quantboot._types import Array
 
 
 def sort(x: Array) -> Array:
-    """Sort values that hold no NaN, along the last axis."""
+    """Sort along the last axis. NaN becomes infinity."""
     return from_keys(lax.sort(to_keys(x), is_stable=False), x.dtype)
+
+
+def search(table: Array, values: Array, side: str) -> Array:
+    """``jnp.searchsorted`` in a 1-D table with no NaN, in a third of the time to compile."""
+    width, bits = table.size, table.size.bit_length()
+    dtype = np.int32 if width < 2**31 else np.int64
+
+    def advance(step: Array, found: Array) -> Array:
+        further = found + jnp.minimum(width - found, (1 << bits - 1) >> step).astype(dtype)
+        entry = table.at[further - 1].get(mode="clip", wrap_negative_indices=False)
+        return jnp.where(entry < values if side == "left" else entry <= values, further, found)
+
+    # Under shard_map a loop's state must vary over the same devices from the start.
+    start = jnp.zeros_like(values, dtype) + jnp.zeros_like(table, dtype, shape=())
+    return lax.fori_loop(0, bits, advance, start)
 
 
 def count(flags: Array) -> Array:
@@ -33,10 +48,23 @@ def counts(*flags: Array) -> tuple[Array, ...]:
 
 
 def to_keys(x: Array) -> Array:
-    """Integers in the order of ``x``. XLA compares floats slowly, and subnormals as zero."""
+    """Integers in the order of ``x``. XLA compares floats slowly, and subnormals as zero.
+
+    NaN gets the key of infinity, so the data needs no copy in which it is replaced.
+    """
     if jnp.issubdtype(x.dtype, jnp.integer):
         return x
-    return _flip_negatives(lax.bitcast_convert_type(x, np.dtype(f"i{x.dtype.itemsize}")))
+    infinity = key_limits(x.dtype)[1]
+    bits = lax.bitcast_convert_type(x, infinity.dtype)
+    return lax.select(lax.ne(x, x), lax.full_like(bits, infinity), _flip_negatives(bits))
+
+
+def key_limits(dtype: np.dtype) -> Array:
+    """The least and the greatest key of a dtype."""
+    if jnp.issubdtype(dtype, jnp.integer):
+        return np.array([np.iinfo(dtype).min, np.iinfo(dtype).max], dtype)
+    infinity = np.array(np.inf, dtype).view(f"i{dtype.itemsize}")
+    return np.array([~infinity, infinity])
 
 
 def from_keys(keys: Array, dtype: np.dtype) -> Array:
@@ -44,4 +72,5 @@ def from_keys(keys: Array, dtype: np.dtype) -> Array:
 
 
 def _flip_negatives(bits: Array) -> Array:
-    return jnp.where(bits < 0, bits ^ np.iinfo(bits.dtype).max, bits)
+    zero, greatest = np.array([0, np.iinfo(bits.dtype).max], bits.dtype)
+    return lax.select(lax.lt(bits, zero), lax.bitwise_xor(bits, greatest), bits)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from quantboot._backends.elementwise import elementwise
 from quantboot._backends.gamma import GammaNoise, RejectionGammaNoise
 from quantboot._types import Array
 
@@ -30,15 +31,19 @@ class UniformDraws:
         """Always below 1, so that the end of any CDF exceeds it."""
         if self._uniform is not None:
             return self._uniform
-        backend = self._backend
-        below_one = 1 - float(backend.xp.finfo(backend.real).eps)
-        return backend.clip(backend.normal_cdf(self._normal), most=below_one)
+        return _as_uniform(self._backend, self._normal)
 
     @cached_property
     def normal(self) -> Array:
         if self._normal is not None:
             return self._normal
         return scipy_special().ndtri(self._uniform.clip(2.0**-54))  # only NumPy starts from those
+
+
+@elementwise
+def _as_uniform(backend: Backend, normal: Array) -> Array:
+    below_one = 1 - float(backend.xp.finfo(backend.real).eps)
+    return backend.clip(backend.normal_cdf(normal), most=below_one)
 
 
 class Random:

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from quantboot._backends.elementwise import elementwise
 from quantboot._types import Array
 
 if TYPE_CHECKING:
@@ -33,6 +35,10 @@ class Rows:
         xp = self.backend.xp
         return xp.sum(xp.astype(flags, xp.int8), axis=-1, dtype=self.backend.index, keepdims=True)
 
+    def any(self, flags: Array) -> Array:
+        """Whether a flag is set, on a last axis of length 1."""
+        return self.backend.xp.any(flags, axis=-1, keepdims=True)
+
     def sum_of_squares(self, x: Array) -> Array:
         """On a last axis of length 1."""
         return self.backend.xp.sum(x * x, axis=-1, keepdims=True)
@@ -40,6 +46,14 @@ class Rows:
     def sort(self, x: Array) -> Array:
         """A sorted copy of values that hold no NaN."""
         return self.backend.xp.sort(x, axis=-1, stable=False)
+
+    def sort_with_nan(self, x: Array) -> Array:
+        """A sorted copy of floats, in which NaN has become infinity."""
+        return self.sort(nan_to_inf(self.backend, x))
+
+    def matmul(self, first: Array, second: Array) -> Array:
+        """``first @ second``, for stacks of small matrices."""
+        return first @ second
 
     def gather(self, table: Array, positions: Array) -> Array:
         """The entries at 0-based `positions`, which must be in range."""
@@ -61,6 +75,16 @@ class Rows:
             found = xp.where(probe < values if side == "left" else probe <= values, further, found)
         return found
 
+    def vecdot(self, first: Array, second: Array) -> Array:
+        """The sum of the products, on a last axis of length 1."""
+        return self.backend.xp.sum(first * second, axis=-1, keepdims=True)
+
     def inverse_cdf(self, outcomes: Array, cdf: Array, probability: Array) -> Array:
         """The first of the positive `outcomes` at which a CDF that ends at 1 exceeds each draw."""
         return self.gather(outcomes, self.searchsorted(cdf, probability, "right"))
+
+
+@elementwise
+def nan_to_inf(backend: Backend, x: Array) -> Array:
+    """Where a sort puts NaN depends on the library, and in some on its sign."""
+    return backend.xp.where(backend.xp.isnan(x), math.inf, x)

@@ -1,6 +1,7 @@
 """PyTorch."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,11 @@ class TorchBackend(Backend):
     def __init__(self, array: Array) -> None:
         super().__init__(array)
         self.rows = _TorchRows(self)
-        self.synchronous = self.on_cpu = self.device.type == "cpu"
+        # Under `torch.vmap` or `torch.func.grad` a tensor has no memory of its own to look at.
+        self._is_transformed = torch._C._are_functorch_transforms_active()
+        self.synchronous = self.on_cpu = self.device.type == "cpu" and not self._is_transformed
+        if self._is_transformed:  # where `moveaxis` is known only by its other name
+            self.xp = SimpleNamespace(**vars(self.xp) | {"moveaxis": torch.movedim})
         if self.on_cpu:
             self.block_size = 2**22
 
@@ -68,17 +73,27 @@ class TorchBackend(Backend):
         return torch.special.ndtr(z)
 
     def is_readable(self, array: Array) -> bool:
-        return not array.is_meta
+        return not (array.is_meta or self._is_transformed)
 
 
 class _TorchRandom(Random):
     def uniform(self, shape: tuple[int, ...]) -> Array:
-        dtype, device = self.backend.real, self.backend.device
-        return torch.rand(shape, generator=self.generator, dtype=dtype, device=device)
+        return self._draw(torch.rand, shape)
 
     def normal(self, shape: tuple[int, ...]) -> Array:
+        return self._draw(torch.randn, shape)
+
+    def _draw(self, sampler: Callable[..., Array], shape: tuple[int, ...]) -> Array:
         dtype, device = self.backend.real, self.backend.device
-        return torch.randn(shape, generator=self.generator, dtype=dtype, device=device)
+        try:
+            return sampler(shape, generator=self.generator, dtype=dtype, device=device)
+        except RuntimeError as error:
+            if "vmap" not in str(error):
+                raise
+            raise ValueError(
+                "This call draws random numbers, which torch.vmap refuses by default. Pass the "
+                "whole batch and its `axis` of observations, or give vmap randomness='same'."
+            ) from None
 
 
 class _TorchRows(Rows):

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from enum import IntEnum
 
-from quantboot._backends import Backend
+from quantboot._backends import Backend, elementwise
 from quantboot._intervals.effects import QuantileValues
 from quantboot._ranks.level import Level
 from quantboot._ranks.sizes import missing_bounds
@@ -97,12 +97,19 @@ def diagnose_values(
     backend: Backend, settings: Settings, estimate: Array, low: Array, high: Array
 ) -> Flags:
     """Whether the interval is a point, or not finite. An open side still has its bound here."""
-    xp = backend.xp
-    finite = xp.isfinite(estimate)
-    for bound, is_given in zip((low, high), settings.sides, strict=True):
+    tied, not_finite = _tied_and_not_finite(backend, estimate, low, high, settings.sides)
+    return {Diagnostic.TIED: tied, Diagnostic.NOT_FINITE: not_finite}
+
+
+@elementwise
+def _tied_and_not_finite(
+    backend: Backend, estimate: Array, low: Array, high: Array, sides: tuple[bool, bool]
+) -> tuple[Array, Array]:
+    finite = backend.xp.isfinite(estimate)
+    for bound, is_given in zip((low, high), sides, strict=True):
         if is_given:
-            finite = finite & xp.isfinite(bound)
-    return {Diagnostic.TIED: low == high, Diagnostic.NOT_FINITE: ~finite}
+            finite = finite & backend.xp.isfinite(bound)
+    return low == high, ~finite
 
 
 def is_biased(backend: Backend, interpolation_error: Array, standard_error: Array) -> Array:
@@ -127,8 +134,13 @@ def as_bits(backend: Backend, flags: Flags) -> Array | int:
     bits: Array | int = sum(int(bit) for bit, flag in flags.items() if flag is True)
     for bit, flag in flags.items():
         if not isinstance(flag, bool) and not backend.known_all_false(flag):
-            bits = backend.indexes(flag) * int(bit) | bits
+            bits = _with_bit(backend, bits, int(bit), flag)
     return bits
+
+
+@elementwise
+def _with_bit(backend: Backend, bits: Array | int, bit: int, flag: Array) -> Array:
+    return backend.indexes(flag) * bit | bits
 
 
 def _has_few_clusters(backend: Backend, settings: Settings, level: Level, arm: Arm) -> Array | bool:

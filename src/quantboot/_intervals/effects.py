@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from quantboot._backends import Backend
+from quantboot._backends import Backend, elementwise
 from quantboot._samples.arms import OrderStatistics
 from quantboot._samples.buckets import Interpolation
 from quantboot._settings import Settings
@@ -32,6 +32,7 @@ class Effect(NamedTuple):
         """What a difference from `control` is divided by."""
         return self.backend.xp.abs(control + self.origin) if self.relative else 1.0
 
+    @elementwise
     def __call__(self, control: Array, treatment: Array) -> Array:
         """Never NaN, so that effects can be ordered: equal values differ by zero."""
         backend, xp = self.backend, self.backend.xp
@@ -80,6 +81,7 @@ def _float_dtype(backend: Backend, read: OrderStatistics) -> Any:
     return read.values.dtype if backend.is_float(read.values) else backend.real
 
 
+@elementwise
 def _between(backend: Backend, lower: Array, upper: Array, weight: Array) -> Array:
     """Interpolate with the roundings of ``numpy.quantile``, but make no NaN of an infinity."""
     xp = backend.xp

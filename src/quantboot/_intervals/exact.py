@@ -7,7 +7,7 @@ table. So one search gives the CDF at d, and bisecting on d inverts it with no o
 import math
 from typing import Any, NamedTuple
 
-from quantboot._backends import Backend
+from quantboot._backends import Backend, elementwise
 from quantboot._intervals.effects import Effect
 from quantboot._intervals.percentile import Interval, nearer_end
 from quantboot._ranks.level import MIN_TAIL, Level
@@ -20,6 +20,14 @@ class Distribution(NamedTuple):
 
     values: Array
     pmf: Array
+
+
+class _Search(NamedTuple):
+    """Two effects that enclose a bound, and whether another step could bring them closer."""
+
+    low: Array
+    high: Array
+    moving: Array
 
 
 def exact_interval(
@@ -51,49 +59,76 @@ def _lower_bound(
     """The least effect at which the CDF exceeds ``tail``, and the CDF at zero."""
     backend, xp = effect.backend, effect.backend.xp
     c, t = control.values, treatment.values
-    limits = xp.finfo(c.dtype)
-    tiny, huge = float(limits.smallest_normal), float(limits.max)
     cdf = xp.cumulative_sum(treatment.pmf, axis=-1, include_initial=True)
-    finite = backend.clip(c, -huge, huge)
-    scale = effect.scale(finite)
 
     def probability(prefixes: Array) -> Array:
-        return xp.sum(control.pmf * backend.rows.gather(cdf, prefixes), axis=-1, keepdims=True)
+        return xp.sum(_joint(backend, control.pmf, cdf, prefixes), axis=-1, keepdims=True)
 
-    def narrowed(low: Array, high: Array, prefixes: Array) -> tuple[Array, Array]:
+    def narrowed(search: _Search, prefixes: Array) -> _Search:
         # Moving to an effect that occurs keeps the answer inside, however d was rounded.
         enough = probability(prefixes) > tail
-        places = prefixes - backend.indexes(enough)
-        edge = effect(c, backend.rows.gather(t, backend.clip(places, 0, t.shape[-1] - 1)))
-        within = xp.max(xp.where(places >= 0, edge, -math.inf), axis=-1, keepdims=True)
-        beyond = xp.min(xp.where(places < t.shape[-1], edge, math.inf), axis=-1, keepdims=True)
-        return (
-            xp.where(enough, low, xp.maximum(low, beyond)),
-            xp.where(enough, xp.minimum(high, within), high),
-        )
+        candidates = _next_effects(effect, c, t, t.shape[-1], prefixes, enough)
+        return _moved(backend, search, enough, xp.max(candidates, axis=-1, keepdims=True))
 
     # Zero is settled first and exactly, so that the interval agrees with the p-value.
     negative, not_positive = (backend.rows.searchsorted(t, c, side) for side in ("left", "right"))
     every = effect(c, t[..., :1]), effect(c, t[..., -1:])
     low, high = xp.min(every[0], axis=-1, keepdims=True), xp.max(every[1], axis=-1, keepdims=True)
-    low, high = narrowed(*narrowed(low, high, not_positive), negative)
+    low, high, _ = narrowed(narrowed(_Search(low, high, low < high), not_positive), negative)
 
-    def bisect(_: Any, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        low, high, moving = state
-        if backend.known_all_false(moving):
-            return state
-        # The geometric mean halves the number of floats between the two.
-        first, second = (xp.sqrt(backend.clip(xp.abs(end), tiny, huge)) for end in (low, high))
-        d = xp.where(high < 0, -first, first) * second
-        prefixes = backend.rows.searchsorted(t, finite + d * scale, "right")
-        prefixes = xp.where(
-            d < 0, xp.minimum(prefixes, negative), xp.maximum(prefixes, not_positive)
-        )
-        new_low, new_high = narrowed(low, high, prefixes)
-        return new_low, new_high, (new_low < new_high) & ((new_low != low) | (new_high != high))
+    def bisect(_: Any, search: _Search) -> _Search:
+        if backend.known_all_false(search.moving):
+            return search
+        return narrowed(search, _prefixes_halfway(effect, c, t, search, negative, not_positive))
 
-    low, _, _ = backend.iterate(bisect, (low, high, low < high), limits.bits)
-    return low, probability(not_positive)
+    found = backend.iterate(bisect, _Search(low, high, low < high), xp.finfo(c.dtype).bits)
+    return found.low, probability(not_positive)
+
+
+@elementwise
+def _prefixes_halfway(
+    effect: Effect, c: Array, t: Array, search: _Search, negative: Array, not_positive: Array
+) -> Array:
+    """For each control value, how many treatment values give at most the search's middle effect."""
+    backend, xp = effect.backend, effect.backend.xp
+    limits = xp.finfo(c.dtype)
+    tiny, huge = float(limits.smallest_normal), float(limits.max)
+    # The geometric mean halves the number of floats between the two.
+    first, second = (xp.sqrt(backend.clip(xp.abs(end), tiny, huge)) for end in search[:2])
+    d = xp.where(search.high < 0, -first, first) * second
+    finite = backend.clip(c, -huge, huge)
+    prefixes = backend.rows.searchsorted(t, finite + d * effect.scale(finite), "right")
+    return xp.where(d < 0, xp.minimum(prefixes, negative), xp.maximum(prefixes, not_positive))
+
+
+@elementwise
+def _joint(backend: Backend, control_pmf: Array, treatment_cdf: Array, prefixes: Array) -> Array:
+    """The probability of each control value together with its prefix of the treatment's."""
+    return control_pmf * backend.rows.gather(treatment_cdf, prefixes)
+
+
+@elementwise
+def _next_effects(
+    effect: Effect, c: Array, t: Array, width: int, prefixes: Array, enough: Array
+) -> Array:
+    """The last effect in each prefix if they hold `enough`, else minus the first one beyond it.
+
+    Either way the greatest is wanted, and where there is none it is -inf.
+    """
+    backend, xp = effect.backend, effect.backend.xp
+    places = prefixes - backend.indexes(enough)
+    inside = backend.clip(places, 0, width - 1)
+    found = effect(c, backend.rows.gather(t, inside))
+    return xp.where(places == inside, xp.where(enough, found, -found), -math.inf)
+
+
+@elementwise
+def _moved(backend: Backend, search: _Search, enough: Array, greatest: Array) -> _Search:
+    """The search with one end moved in to the `greatest` of `_next_effects`."""
+    xp = backend.xp
+    low = xp.where(enough, search.low, xp.maximum(search.low, -greatest))
+    high = xp.where(enough, xp.minimum(search.high, greatest), search.high)
+    return _Search(low, high, (low < high) & ((low != search.low) | (high != search.high)))
 
 
 def _standard_deviation(effect: Effect, control: Distribution, treatment: Distribution) -> Array:

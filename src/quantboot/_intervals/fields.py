@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from quantboot._backends import Backend
+from quantboot._backends import Backend, elementwise
 from quantboot._intervals.diagnostics import (
     Diagnostic,
     as_bits,
@@ -122,12 +122,16 @@ def _with_diagnostics(
     if isinstance(undefined, int) and not undefined:
         return fields | {"diagnostics": bits}
     undefined = backend.indexes(undefined)
-    is_undefined = undefined != 0
-    fields = {name: backend.xp.where(is_undefined, math.nan, x) for name, x in fields.items()}
-    return fields | {"diagnostics": backend.xp.where(is_undefined, undefined, bits)}
+    fields = {name: _where_undefined(backend, undefined, math.nan, x) for name, x in fields.items()}
+    return fields | {"diagnostics": _where_undefined(backend, undefined, undefined, bits)}
 
 
 def _blanked(backend: Backend, array: Array, undefined: Array | int) -> Array:
     if isinstance(undefined, int) and not undefined:
         return array
-    return backend.xp.where(backend.indexes(undefined) != 0, math.nan, array)
+    return _where_undefined(backend, backend.indexes(undefined), math.nan, array)
+
+
+@elementwise
+def _where_undefined(backend: Backend, undefined: Array, then: Array, otherwise: Array) -> Array:
+    return backend.xp.where(undefined != 0, then, otherwise)

@@ -7,7 +7,7 @@ A bound is the k-th replicate from its end, with k = floor((B + 1) * tail), and 
 import math
 from typing import NamedTuple
 
-from quantboot._backends import Backend
+from quantboot._backends import Backend, elementwise
 from quantboot._ranks.level import Level
 from quantboot._select import kth_from_each_end
 from quantboot._settings import Settings
@@ -46,7 +46,7 @@ def percentile_interval(
     else:
         high = xp.full_like(replicates[..., :1], math.inf)
         low = -high
-    pvalue = _snap_to_alpha(backend, backend.clip(pvalue, most=1.0), float(settings.alpha))
+    pvalue = _snap_to_alpha(backend, pvalue, float(settings.alpha))
     return Interval(low, high, pvalue, standard_deviation(backend, replicates))
 
 
@@ -91,9 +91,10 @@ def _at_depth(backend: Backend, ordered: Array, depth: Array) -> tuple[Array, Ar
     return low, high
 
 
+@elementwise
 def _snap_to_alpha(backend: Backend, pvalue: Array, alpha: float) -> Array:
     """Compilers divide by multiplying, which can push a p-value of exactly alpha above it."""
-    xp = backend.xp
+    xp, pvalue = backend.xp, backend.clip(pvalue, most=1.0)
     rounding = 2 * float(xp.finfo(backend.real).eps) * alpha
     return xp.where(xp.abs(pvalue - alpha) <= rounding, alpha, pvalue)
 
@@ -105,6 +106,11 @@ def standard_deviation(backend: Backend, replicates: Array) -> Array:
     # Measuring from a replicate makes equal ones give exactly zero.
     offsets = replicates - replicates[..., :1]
     total = xp.sum(offsets, axis=-1, keepdims=True)
-    squares = backend.rows.sum_of_squares(offsets) - total * (total / count)
+    return _from_sums(backend, total, backend.rows.sum_of_squares(offsets), count)
+
+
+@elementwise
+def _from_sums(backend: Backend, total: Array, sum_of_squares: Array, count: int) -> Array:
+    xp, squares = backend.xp, sum_of_squares - total * (total / count)
     deviation = xp.sqrt(backend.clip(squares, 0.0) / (count - 1))
     return xp.where(xp.isnan(squares), math.inf, deviation)

@@ -42,6 +42,7 @@ class QuantileResult(Record):
 
     _arrays = ("estimate", "confidence_interval", "reliable")
     _constants = ("_settings",)
+    _named_tuples = (ConfidenceInterval,)
 
     estimate: Array
     confidence_interval: ConfidenceInterval

@@ -6,7 +6,7 @@ numbers.
 
 from typing import NamedTuple, Self
 
-from quantboot._backends import Backend
+from quantboot._backends import Backend, elementwise
 from quantboot._backends.random import UniformDraws
 from quantboot._ranks.quantiles import Quantiles
 from quantboot._ranks.support import offset_limits, support_halfwidth
@@ -60,16 +60,10 @@ class Binomial(NamedTuple):
         """The same, with the probabilities in units of the centre's."""
         planner, xp = self.planner, self.planner.xp
         offsets = planner.arange(-halfwidth, halfwidth + 1)[None, :]
-        outcomes = self.centre + planner.clip(offsets, self.least, self.most)
-
-        # P(k) / P(k - 1) = 1 + (mean + q - k) / (k * (1 - q)). It is 0 past the greatest outcome
-        # and infinite up to k = 0, which makes the probabilities beyond those vanish.
-        steps = planner.reals(offsets[:, 1:])
-        divisor = planner.clip(planner.reals(self.centre) + steps, 0.0) * self.complement
-        ratios = planner.clip(1 + (self.fraction + self.q - steps) / divisor, 0.0)
+        outcomes, ratios = _outcomes_and_ratios(planner, self, offsets)
         # Multiplying outward from the centre keeps rounding errors out in the tails.
-        above = xp.cumulative_prod(ratios[..., halfwidth:], axis=-1)
-        below = xp.cumulative_prod(xp.flip(1 / ratios[..., :halfwidth], axis=-1), axis=-1)
+        above = xp.cumulative_prod(ratios[..., halfwidth + 1 :], axis=-1)
+        below = xp.cumulative_prod(xp.flip(1 / ratios[..., 1 : halfwidth + 1], axis=-1), axis=-1)
         at_centre = xp.ones_like(above[..., :1])
         weights = xp.concat([xp.flip(below, axis=-1), at_centre, above], axis=-1)
         if self.positive:
@@ -81,7 +75,8 @@ class Binomial(NamedTuple):
         if self.max_variance <= _MAX_TABLE_VARIANCE:
             return self._invert_table(backend, draws)
         variance = (self.planner.reals(self.centre) + self.fraction) * self.complement
-        expanded = self._invert_expansion(backend, draws, variance)
+        z = draws.normal if draws.normal.ndim > 1 else draws.normal[None, :]
+        expanded = _invert_expansion(backend, self, z, variance)
         if self.planner.known_all_false(variance <= _MAX_TABLE_VARIANCE):
             return expanded
         is_small = backend.indexes(variance <= _MAX_TABLE_VARIANCE) == 1
@@ -96,17 +91,29 @@ class Binomial(NamedTuple):
             backend.indexes(outcomes), backend.reals(cdf), draws.uniform
         )
 
-    def _invert_expansion(self, backend: Backend, draws: UniformDraws, variance: Array) -> Array:
-        """Cornish and Fisher's expansion to second order, with a continuity correction."""
-        deviation = self.planner.clip(variance, 1.0) ** 0.5
-        spread = self.q * self.complement
-        constant = backend.reals(self.fraction + (1 + self.q) / 3)
-        linear = backend.reals(deviation + (7 * spread - 1) / (36 * deviation))
-        square = backend.reals((self.complement - self.q) / 6)
-        cube = backend.reals(-(1 + 2 * spread) / (72 * deviation))
-        z = draws.normal if draws.normal.ndim > 1 else draws.normal[None, :]
-        offsets = backend.indexes(
-            backend.xp.floor(constant + z * (linear + z * (square + z * cube)))
-        )
-        centre, least, most = map(backend.indexes, (self.centre, self.least, self.most))
-        return centre + backend.clip(offsets, least, most)
+
+@elementwise
+def _outcomes_and_ratios(planner: Backend, x: Binomial, offsets: Array) -> tuple[Array, Array]:
+    """Each outcome k, and P(k) / P(k - 1) = 1 + (mean + q - k) / (k * (1 - q)).
+
+    That is 0 past the greatest outcome and infinite up to k = 0, which makes the probabilities
+    beyond those vanish.
+    """
+    steps = planner.reals(offsets)
+    divisor = planner.clip(planner.reals(x.centre) + steps, 0.0) * x.complement
+    ratios = planner.clip(1 + (x.fraction + x.q - steps) / divisor, 0.0)
+    return x.centre + planner.clip(offsets, x.least, x.most), ratios
+
+
+@elementwise
+def _invert_expansion(backend: Backend, x: Binomial, z: Array, variance: Array) -> Array:
+    """Cornish and Fisher's expansion to second order, with a continuity correction."""
+    deviation = x.planner.clip(variance, 1.0) ** 0.5
+    spread = x.q * x.complement
+    constant = backend.reals(x.fraction + (1 + x.q) / 3)
+    linear = backend.reals(deviation + (7 * spread - 1) / (36 * deviation))
+    square = backend.reals((x.complement - x.q) / 6)
+    cube = backend.reals(-(1 + 2 * spread) / (72 * deviation))
+    offsets = backend.indexes(backend.xp.floor(constant + z * (linear + z * (square + z * cube))))
+    centre, least, most = map(backend.indexes, (x.centre, x.least, x.most))
+    return centre + backend.clip(offsets, least, most)

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from fractions import Fraction
 from typing import NamedTuple
 
-from quantboot._backends import HOST, Backend
+from quantboot._backends import HOST, Backend, elementwise
 from quantboot._settings import Settings
 from quantboot._types import Array
 
@@ -69,6 +69,7 @@ def sequential_pvalue(
     )
 
 
+@elementwise
 def _normal_deviate(backend: Backend, tail: Array) -> Array:
     """The z that leaves `tail`, at most a half, above it. The standard has no such function."""
     xp = backend.xp

@@ -11,6 +11,7 @@ import math
 import numpy as np
 from numpy.polynomial import chebyshev, legendre
 
+from quantboot._backends import Backend, elementwise
 from quantboot._backends.gamma import log1p_tail
 from quantboot._ranks.binomial import Binomial
 from quantboot._ranks.quantiles import Quantiles
@@ -92,10 +93,9 @@ def _mixture(quantiles: Quantiles, n: Array, shifts: Array, sizes: Array, size_p
     whole, fraction = quantiles.times(sizes - 1)
     excess = backend.reals(orders - 1 - whole) - fraction
     factors = xp.stack([backend.reals(orders - 1), backend.reals(sizes - orders), excess], axis=-1)
-    below, above = quantiles.q * backend.reals(n), quantiles.complement * backend.reals(n)
-    terms = [log1p_tail(backend, shifts / below, 2), log1p_tail(backend, -shifts / above, 2)]
-    terms_by_point = xp.stack([*terms, shifts / (below * quantiles.complement)], axis=-2)
-    point_weights = backend.reals(np.tile(_POINT_WEIGHTS, _PANELS))
+    terms_by_point = xp.stack(_log_terms(quantiles, n, shifts), axis=-2)
+    point_weights = backend.reals(np.tile(_POINT_WEIGHTS, _PANELS)[:, None])
+    matmul = backend.rows.matmul
 
     count = chances.shape[-1]
     step = max(1, min(count, int(min(backend.block_size, 2**24) // math.prod(shifts.shape))))
@@ -103,27 +103,43 @@ def _mixture(quantiles: Quantiles, n: Array, shifts: Array, sizes: Array, size_p
     def add_part(number: int, density: Array) -> Array:
         places = backend.arange(0, step) + number * step
         inside = backend.clip(places, most=count - 1)
-        logs = xp.take(factors, inside, axis=factors.ndim - 2) @ terms_by_point
+        logs = matmul(xp.take(factors, inside, axis=factors.ndim - 2), terms_by_point)
         betas = xp.exp(logs - xp.max(logs, axis=-1, keepdims=True))
         shares = xp.where(places < count, backend.rows.gather(chances, inside), 0.0)
-        shares = shares / (betas @ point_weights)
-        return density + (shares[..., None, :] @ betas)[..., 0, :]
+        shares = shares / matmul(betas, point_weights)[..., 0]
+        return density + matmul(shares[..., None, :], betas)[..., 0, :]
 
     return backend.iterate(add_part, xp.zeros_like(shifts), math.ceil(count / step))
+
+
+@elementwise
+def _log_terms(quantiles: Quantiles, n: Array, shifts: Array) -> tuple[Array, Array, Array]:
+    """log U and log(1 - U), each less a constant and its linear term, and that linear term."""
+    backend = quantiles.backend
+    below, above = quantiles.q * backend.reals(n), quantiles.complement * backend.reals(n)
+    linear = shifts / (below * quantiles.complement)
+    return log1p_tail(backend, shifts / below, 2), log1p_tail(backend, -shifts / above, 2), linear
 
 
 def _integral(quantiles: Quantiles, density: Array, ends: Array) -> Array:
     """The integral of `density` from the start of the first panel to `ends`, counted in panels."""
     backend, xp = quantiles.backend, quantiles.backend.xp
     by_panel = xp.reshape(density, (*density.shape[:-1], _PANELS, _POINTS.size))
-    series = by_panel @ backend.reals(_TO_INTEGRAL)
+    series = backend.rows.matmul(by_panel, backend.reals(_TO_INTEGRAL))
     before = xp.cumulative_sum(xp.sum(series, axis=-1), axis=-1, include_initial=True)
     panel = backend.clip(backend.indexes(ends), most=_PANELS - 1)
     x = 2 * (ends - backend.reals(panel)) - 1
     # Clenshaw's recurrence sums the Chebyshev series.
     current = previous = xp.zeros_like(x)
     for degree in range(_POINTS.size, 0, -1):
-        coefficient = backend.rows.gather(series[..., degree], panel)
-        current, previous = coefficient + 2 * x * current - previous, current
+        term = _clenshaw_step(backend, series[..., degree], panel, x, current, previous)
+        current, previous = term, current
     within = backend.rows.gather(series[..., 0], panel) + x * current - previous
     return backend.rows.gather(before, panel) + within
+
+
+@elementwise
+def _clenshaw_step(
+    backend: Backend, coefficients: Array, panel: Array, x: Array, current: Array, previous: Array
+) -> Array:
+    return backend.rows.gather(coefficients, panel) + 2 * x * current - previous

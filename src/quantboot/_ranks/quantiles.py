@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from quantboot._backends import HOST, Backend
+from quantboot._backends import HOST, Backend, elementwise
 from quantboot._settings import as_written
 from quantboot._types import Array
 
@@ -28,6 +28,7 @@ class Quantiles:
     #: The greatest q * (1 - q), which is the variance that one value adds to a rank.
     max_variance: float
 
+    @elementwise
     def times(self, n: Array | int, plus: int = 0) -> tuple[Array, Array]:
         """The whole and fractional parts of ``q * (n + plus)``.
 
@@ -100,20 +101,26 @@ def _on_host(q: tuple[float, ...], max_size: int) -> Quantiles:
 def estimate_ranks(backend: Backend, q: tuple[float, ...], n: Array | int) -> tuple[Array, Array]:
     """The two ranks between which ``numpy.quantile`` interpolates, and the weight of the upper."""
     quantiles = quantiles_for(backend, q, n)
-    planner, xp = quantiles.backend, quantiles.backend.xp
+    planner = quantiles.backend
     if backend.real == backend.xp.float64:
-        # Round as NumPy does, so that estimates agree with it to the last bit.
-        position = quantiles.q * planner.reals(n - 1)
-        whole = position // 1
-        below, weight = planner.indexes(whole), position - whole
-        too_large = n >= 2**50
-        if not planner.known_all_false(too_large):
-            exact_below, exact_weight = quantiles.times(n - 1)
-            below = xp.where(too_large, exact_below, below)
-            weight = xp.where(too_large, exact_weight, weight)
+        below, weight = _position_as_in_numpy(quantiles, n)
     else:
         below, weight = quantiles.times(n - 1)
     ranks = planner.clip(below + planner.indexes([[1, 2]]), most=n)
     return backend.indexes(ranks), backend.reals(
         [[weight]] if isinstance(weight, float) else weight
     )
+
+
+@elementwise
+def _position_as_in_numpy(quantiles: Quantiles, n: Array | int) -> tuple[Array, Array]:
+    """``quantiles.times(n - 1)`` with NumPy's rounding, so that estimates agree to the last bit."""
+    backend, xp = quantiles.backend, quantiles.backend.xp
+    position = quantiles.q * backend.reals(n - 1)
+    whole = position // 1
+    below, weight = backend.indexes(whole), position - whole
+    too_large = n >= 2**50
+    if backend.known_all_false(too_large):
+        return below, weight
+    exact_below, exact_weight = quantiles.times(n - 1)
+    return xp.where(too_large, exact_below, below), xp.where(too_large, exact_weight, weight)

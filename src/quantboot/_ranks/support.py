@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from quantboot._backends import Backend
+from quantboot._backends import Backend, elementwise
 from quantboot._ranks.quantiles import Quantiles, quantiles_for
 from quantboot._types import Array
 
@@ -52,12 +52,14 @@ def rank_windows(n: Array, q: Sequence[float], n_effective: Array) -> tuple[Arra
     return np.maximum(centre - width, 1), centre + np.minimum(width, n - centre)
 
 
+@elementwise
 def offset_limits(quantiles: Quantiles, n: Array | int, centre: Array) -> tuple[Array, Array]:
     """The least and greatest offset from `centre` that stays in the window and in 1..n."""
     backend, halfwidth = quantiles.backend, own_halfwidth(quantiles, n)
     return backend.clip(1 - centre, -halfwidth), backend.clip(n - centre, most=halfwidth)
 
 
+@elementwise
 def clip_ranks(quantiles: Quantiles, n: Array | int, centre: Array, offsets: Array) -> Array:
     """The ranks ``centre + offsets``, kept in the window and in 1..n."""
     # Clip before adding, as the sum could overflow.
@@ -68,7 +70,12 @@ def rescale_ranks(
     backend: Backend, q: tuple[float, ...], ranks: Array, fewer: Array, n: Array | int
 ) -> Array:
     """Ranks among `fewer` values, moved to the same relative places among `n`."""
-    quantiles, n = quantiles_for(backend, q, fewer), backend.indexes(n)
+    return _rescaled(quantiles_for(backend, q, fewer), ranks, fewer, n)
+
+
+@elementwise
+def _rescaled(quantiles: Quantiles, ranks: Array, fewer: Array, n: Array | int) -> Array:
+    backend, n = quantiles.backend, quantiles.backend.indexes(n)
     source, source_fraction = quantiles.times(fewer, plus=1)
     target, target_fraction = quantiles.times(n, plus=1)
     stretch = (backend.reals(n) + 1) / (backend.reals(fewer) + 1)

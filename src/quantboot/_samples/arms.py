@@ -36,6 +36,8 @@ class Arm(NamedTuple):
     #: A bound on `n` that the host knows.
     max_n: int
     cluster_sums: ClusterSums | None
+    #: Whether it was prepared ahead, to be read for several blocks of a batch.
+    is_shared: bool = False
 
     @property
     def n_groups(self) -> int:
@@ -73,7 +75,7 @@ class OrderStatistics(NamedTuple):
 def prepare(backend: Backend, settings: Settings, samples: Sequence[Sample | Arm]) -> list[Arm]:
     """Make the pass over the data: count each sample, and sort or select around the quantiles.
 
-    What is an arm already stays as it is.
+    What is an arm already needs no pass.
     """
     omit_nan = settings.nan_policy == "omit"
     n_draws = int(settings.n_resamples) if settings.n_resamples < math.inf else 0
@@ -81,7 +83,9 @@ def prepare(backend: Backend, settings: Settings, samples: Sequence[Sample | Arm
     pending = [sample for sample in samples if isinstance(sample, Sample)]
     selectors = iter(_selectors(backend, request, pending))
     return [
-        as_arm(backend, settings, sample, next(selectors)) if isinstance(sample, Sample) else sample
+        as_arm(backend, settings, sample, next(selectors))
+        if isinstance(sample, Sample)
+        else sample._replace(is_shared=True)
         for sample in samples
     ]
 
@@ -106,6 +110,8 @@ def order_statistics(
         values, interpolation = spread_ties(backend, selector, together, span, settings.resolution)
     else:
         values = selector.values_at(together, span)
+    if not arm.is_shared:  # on a device, this makes room to sort the other arm
+        selector.release()
     return OrderStatistics(values[..., :2], weight, values[..., 2:], interpolation)
 
 

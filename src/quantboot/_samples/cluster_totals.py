@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from quantboot._backends import HOST, Backend
+from quantboot._backends import HOST, Backend, elementwise
 from quantboot._compiled import compiled, kernel_path
 from quantboot._samples.base import Sample
 from quantboot._select import kernel
@@ -91,12 +91,19 @@ def _by_sorting(backend: Backend, ids: Array, flags: Sequence[Array]) -> list[Ar
     """The standard has no scatter. In the order of the ids, a cluster's slot is its last row."""
     xp, rows = backend.xp, backend.rows
     order = xp.argsort(ids, axis=-1, stable=False)
-    ids = rows.gather(ids, order)
-    starts = rows.searchsorted(ids, ids, "left")
-    is_last = rows.searchsorted(ids, ids, "right") == backend.arange(1, ids.shape[-1] + 1)
-    totals = []
-    for flag in flags:
-        ones = backend.indexes(rows.gather(flag, order))
-        running = xp.cumulative_sum(ones, axis=-1, dtype=backend.index, include_initial=True)
-        totals.append(xp.where(is_last, running[..., 1:] - rows.gather(running, starts), 0))
-    return totals
+    ids, order = rows.gather(ids, order)[..., None, :], order[..., None, :]
+    ones = backend.indexes(rows.gather(xp.stack(rows.broadcast(*flags), axis=-2), order))
+    running = xp.cumulative_sum(ones, axis=-1, dtype=backend.index)
+    starts, stops = (rows.searchsorted(ids, ids, side) for side in ("left", "right"))
+    totals = _at_last_rows(backend, running, starts, stops, backend.arange(0, ids.shape[-1]))
+    return [totals[..., at, :] for at in range(len(flags))]
+
+
+@elementwise
+def _at_last_rows(
+    backend: Backend, running: Array, starts: Array, stops: Array, row: Array
+) -> Array:
+    """How much the `running` totals grow from a cluster's start to its last row, and else zero."""
+    xp, rows = backend.xp, backend.rows
+    before = xp.where(starts > 0, rows.gather(running, backend.clip(starts - 1, 0)), 0)
+    return xp.where(row == stops - 1, rows.gather(running, stops - 1) - before, 0)

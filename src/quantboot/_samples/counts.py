@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from quantboot._backends import Backend, backend_for, shared_backend
+from quantboot._backends import Backend, backend_for, shared_backend, untraced
 from quantboot._samples.base import Container, Sample, as_size
 from quantboot._samples.conversion import units_of
 from quantboot._samples.dense import dense_sample
@@ -30,6 +30,7 @@ class Counted(Container):
     #: The physical unit of the values, which converting them drops.
     _units: str | None = None
 
+    @untraced
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "counts":  # new counts have a new total
             backend = backend_for(value)
@@ -192,6 +193,7 @@ def _as_array(backend: Backend, data: Any, name: str) -> Any:
     )
 
 
+@untraced
 def _looks_cumulative(backend: Backend, values: Any, counts: Any) -> bool:
     """Whether the counts never fall along an axis on which the values rise."""
     xp = backend.xp

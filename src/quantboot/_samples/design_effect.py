@@ -6,7 +6,7 @@ A quantile's error is, to first order, a mean of scores: +1 for each value above
 
 from typing import NamedTuple
 
-from quantboot._backends import Backend
+from quantboot._backends import Backend, elementwise
 from quantboot._samples.base import ClusterSums
 from quantboot._samples.cluster_totals import ClusterTotals
 from quantboot._types import Array
@@ -38,16 +38,23 @@ def scores(backend: Backend, totals: ClusterTotals, spread_rank: Array | None) -
     sizes, above, below = map(backend.reals, totals)
     n, n_above, n_below = (backend.xp.sum(x, axis=-1, keepdims=True) for x in (sizes, above, below))
     tied, mean, within = centring(backend, n, n_above, n_below, spread_rank)
+    return Scores(_by_cluster(backend, sizes, above, below, n, tied, mean), within)
+
+
+@elementwise
+def _by_cluster(
+    backend: Backend, sizes: Array, above: Array, below: Array, n: Array, tied: Array, mean: Array
+) -> Array:
     # A lone cluster has nothing to be compared with, and a centred total of zero.
-    weight = n / backend.clip(n - sizes, 1.0)
-    return Scores(centred_total(sizes, above, below, tied, mean) * weight, within)
+    return centred_total(sizes, above, below, tied, mean) * (n / backend.clip(n - sizes, 1.0))
 
 
+@elementwise
 def centring(
     backend: Backend, n: Array, n_above: Array, n_below: Array, spread_rank: Array | None
 ) -> Centring:
     n_tied = n - n_above - n_below
-    tied = tie_score(backend, n, n_above, n_below, spread_rank)
+    tied = backend.reals(tie_score(backend, n, n_above, n_below, spread_rank))
     mean = (n_above - n_below + tied * n_tied) / n
     return Centring(tied, mean, n_above + n_below + tied**2 * n_tied - n * mean**2)
 
@@ -87,6 +94,7 @@ def cluster_sums(backend: Backend, totals: ClusterTotals, spread_rank: Array | N
     )
 
 
+@elementwise
 def effective_size(backend: Backend, sums: ClusterSums, n: Array | int, z: Array | float) -> Array:
     """`n` over the design effect, for an interval that reaches `z` standard errors."""
     xp = backend.xp

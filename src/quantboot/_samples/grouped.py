@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from quantboot._backends import HOST, Backend, shared_backend
+from quantboot._backends import HOST, Backend, shared_backend, untraced
 from quantboot._samples.base import Container, Sample, either
 from quantboot._samples.buckets import distinct_ranks
 from quantboot._samples.dask import is_dask
@@ -56,6 +56,7 @@ class Grouped(Container):
     _arrays = ("values", "groups")
     _constants = ("n_groups",)
 
+    @untraced
     def __init__(self, values: Any, groups: Any, n_groups: int | None = None) -> None:
         self.values, self.groups = values, groups
         if n_groups is not None:

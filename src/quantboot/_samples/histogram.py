@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any, Literal
 
-from quantboot._backends import Backend, shared_backend
+from quantboot._backends import Backend, shared_backend, untraced
 from quantboot._samples.base import Sample, as_size
 from quantboot._samples.buckets import Interpolation, distinct_ranks, share_below, tilted
 from quantboot._samples.counts import Counted, as_counts, whole_counts
@@ -51,6 +51,7 @@ class Histogram(Counted):
     _arrays = ("counts", "edges")
     _constants = ("_total", "cumulative", "scale")
 
+    @untraced
     def __init__(
         self,
         counts: Any,

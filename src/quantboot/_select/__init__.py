@@ -41,10 +41,11 @@ def kth_from_each_end(backend: Backend, x: Array, k: int) -> tuple[Array, Array]
     """The k-th smallest and k-th largest along the last axis of values that hold no NaN."""
     last = x.shape[-1] - k
     if backend.name == "jax":
-        from quantboot._select.jax import order_statistics
+        from quantboot._select.jax import JaxSelector, should_select
 
-        ends = order_statistics(backend, x, backend.indexes([[k], [last + 1]]), span=1)
-        return ends[..., 0, :], ends[..., 1, :]
+        if should_select(x, ranks := backend.indexes([[k], [last + 1]]), span=1):
+            ends = JaxSelector(backend, x, Request(())).values_at(ranks, span=1)
+            return ends[..., 0, :], ends[..., 1, :]
     if backend.synchronous:
         ends = host_kth_from_each_end(backend.to_host(x), k)
         ends = backend.xp.asarray(ends, device=backend.device)

@@ -49,6 +49,9 @@ class Selector(ABC):
         consecutive ranks. An empty column is asked for rank 1, and may give any value.
         """
 
+    def release(self) -> None:  # noqa: B027
+        """Free what was kept for reading. A later read is still right, but may be slow."""
+
     def count_below(self, edges: Array) -> Array:
         """How many values of each column lie below float `edges` of shape ``(..., Q, K)``.
 
@@ -66,7 +69,11 @@ class Selector(ABC):
     def values_and_counts(
         self, ranks: Array, span: int, resolution: float
     ) -> tuple[Array, list[Array]]:
-        """`values_at` these ranks, and `count_below` each of their four `tie_edges`."""
+        """`values_at` these ranks, and `count_below` each of their four `tie_edges`.
+
+        Counts need not be exact for an infinite value, nor in a row where they show a value that is
+        too close to another.
+        """
         backend, values = self.backend, self.values_at(ranks, span)
         counts = self.count_below(
             backend.xp.concat(tie_edges(backend, values, resolution), axis=-1)

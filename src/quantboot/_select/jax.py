@@ -1,45 +1,57 @@
-"""Order statistics in pure JAX, without the full sort that XLA is slow at on a CPU.
-
-A few counting passes find two values that enclose the wanted ranks. What lies between them fits a
-window of fixed size, and only that is sorted. A subsample guides the search but cannot make it
-miss, so there is no fallback, which ``vmap`` would always run.
-"""
+"""JAX's selector. It sorts on an accelerator, and on a CPU only where that is quicker."""
 
 import math
 from functools import partial
-from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from quantboot._backends import Backend
-from quantboot._backends.jax_keys import counts, from_keys, to_keys
-from quantboot._select.sort import SortSelector, gather_by_quantile
+from quantboot._backends.jax_keys import counts
+from quantboot._select.base import Request, tie_edges
+from quantboot._select.jax_windows import select, window_width, windows
+from quantboot._select.sort import SortSelector
 from quantboot._types import Array
 
-# After this many probes from the subsample it is taken to mislead, and the search bisects.
-_GUIDED_PASSES = 8
-_WORD = 32
 _MIN_LENGTH = 512
 # Below this the sort takes a few milliseconds, which would not repay a second more of compiling.
 _MIN_VALUES = 2**16
+_MAX_EDGES_IN_A_PASS = 8
 
 
 class JaxSelector(SortSelector):
+    def __init__(self, backend: Backend, x: Array, request: Request) -> None:
+        super().__init__(backend, x, request)
+        self._request = request
+
     def values_at(self, ranks: Array, span: int) -> Array:
-        return order_statistics(self.backend, self._values, ranks, span)
+        if not should_select(self._values, ranks, span):
+            return super().values_at(ranks, span)
+        return lax.platform_dependent(
+            cpu=lambda: select(self._values, ranks, span),
+            default=lambda: self._sorting().values_at(ranks, span),
+        )
 
+    def count_below(self, edges: Array) -> Array:
+        if edges.shape[-1] > _MAX_EDGES_IN_A_PASS or not should_select(self._values, edges, 1):
+            return super().count_below(edges)
+        return self.backend.indexes(_count_in_passes(self._values, edges))
 
-def order_statistics(backend: Backend, x: Array, ranks: Array, span: int) -> Array:
-    """As `Selector.values_at`, for values that hold no NaN."""
+    def values_and_counts(
+        self, ranks: Array, span: int, resolution: float
+    ) -> tuple[Array, list[Array]]:
+        if not should_select(self._values, ranks, span):
+            return super().values_and_counts(ranks, span, resolution)
+        found: tuple[Array, list[Array]] = lax.platform_dependent(
+            cpu=lambda: _ties_from_windows(self.backend, self._values, ranks, span, resolution),
+            default=lambda: self._sorting().values_and_counts(ranks, span, resolution),
+        )
+        return found
 
-    def by_sorting(x: Array, ranks: Array) -> Array:
-        return gather_by_quantile(backend, backend.rows.sort(x), ranks - 1)
-
-    if not should_select(x, ranks, span):
-        return by_sorting(x, ranks)
-    return lax.platform_dependent(x, ranks, cpu=partial(select, span=span), default=by_sorting)
+    def _sorting(self) -> SortSelector:
+        """A new one each time, as what one branch of a program sorts cannot be kept for another."""
+        return SortSelector(self.backend, self._values, self._request)
 
 
 def should_select(x: Array, ranks: Array, span: int) -> bool:
@@ -49,126 +61,48 @@ def should_select(x: Array, ranks: Array, span: int) -> bool:
         return False
     rows = math.prod(np.broadcast_shapes(x.shape[:-1], ranks.shape[:-2])) * ranks.shape[-2]
     # Rough nanoseconds. Each row of ranks has its own passes over the data and its own window.
-    selecting = rows * (x.dtype.itemsize * n + 100 * _window_width(n, span))
+    selecting = rows * (x.dtype.itemsize * n + 100 * window_width(n, span))
     return bool(selecting < 5 * x.size * math.log2(n))
 
 
-def select(x: Array, ranks: Array, span: int) -> Array:
-    """The sorted ``x`` at 1-based ``ranks``, no row of which covers more than ``span``.
+def _ties_from_windows(
+    backend: Backend, x: Array, ranks: Array, span: int, resolution: float
+) -> tuple[Array, list[Array]]:
+    """As `Selector.values_and_counts`, with one more pass over the data than `select` makes.
 
-    ``x`` is ``(*batch, N)`` with N at least 32, and ``ranks`` is ``(Q, K)`` or ``(*batch, Q, K)``.
+    An edge between a row's least and greatest value is looked up in its window. The other edges
+    belong to the ties at the two ends, and the pass counts below the extremes of those. If no value
+    lies between the extremes, these counts hold for all the edges. If one does, it is too close to
+    a value that was read, and the counts show that as the sort's would.
     """
-    return jnp.vectorize(partial(_select, span=span), signature="(n),(q,k)->(q,k)")(x, ranks)
+    window, before = windows(x, ranks, span)
+    values = backend.rows.gather(window, jnp.clip(ranks - 1 - before, 0, window.shape[-1] - 1))
+    reals = backend.reals(values)
+    least, greatest = reals.min(-1, keepdims=True), reals.max(-1, keepdims=True)
+    edges = tie_edges(backend, values, resolution)
+
+    is_outside = [edge <= least for edge in edges[:2]] + [edge > greatest for edge in edges[2:]]
+    extremes = []
+    for at, edge in enumerate(edges):
+        among = is_outside[at] & jnp.isfinite(reals)
+        if at % 2 == 0:  # the lower edge of each pair
+            extremes.append(edge.min(-1, where=among, initial=math.inf))
+        else:
+            extremes.append(edge.max(-1, where=among, initial=-math.inf))
+    counted = backend.indexes(_count_in_passes(x, jnp.stack(extremes, axis=-1)))
+
+    places = backend.rows.searchsorted(backend.reals(window), jnp.concat(edges, axis=-1), "left")
+    looked_up = jnp.split(before + places, 4, axis=-1)
+    return values, [
+        jnp.where(is_outside[at], counted[..., at, None], looked_up[at]) for at in range(4)
+    ]
 
 
-def _pinned(x: Array, to: Array) -> Array:
-    """``x``, seeming to depend on a loop's variable. Else XLA hoists a full copy of its keys."""
-    return lax.optimization_barrier((x, to))[0]  # type: ignore[no-untyped-call]
+@partial(jnp.vectorize, signature="(n),(q,k)->(q,k)")
+def _count_in_passes(x: Array, edges: Array) -> Array:
+    """How many values lie below each edge, in one pass for each row of edges."""
 
+    def count_row(row: Array) -> Array:
+        return jnp.stack(counts(*(x.astype(row.dtype) < edge for edge in row)))
 
-class _Bracket(NamedTuple):
-    """Keys that enclose a rank's key, for the first and for the last rank of a row."""
-
-    low: Array
-    high: Array
-    below: Array  # how many keys are under `low`
-    through: Array  # how many are at most `high`
-
-
-def _select(x: Array, ranks: Array, span: int) -> Array:
-    width = _window_width(x.size, span)
-    guide = lax.sort(to_keys(_subsample(x)), is_stable=False)
-
-    def select_row(ranks: Array) -> Array:
-        bracket = _enclose(x, guide, ranks.min(), ranks.max(), width)
-        low, high = bracket.low[0], bracket.high[1]
-        # Ties at an edge could fill any window, so they are counted and not kept.
-        is_tied = low == bracket.high[0]
-        window = _between(_pinned(x, low), low, is_tied, high, width)
-        places = ranks - 1 - jnp.where(is_tied, bracket.through[0], bracket.below[0])
-        return jnp.where(places < 0, low, window.at[jnp.maximum(places, 0)].get(mode="clip"))
-
-    return from_keys(lax.map(select_row, ranks), x.dtype)
-
-
-def _window_width(n: int, span: int) -> int:
-    """The span, and room for the search to stop short of its ends."""
-    return min(n, span + 4 * math.isqrt(n))
-
-
-def _subsample(x: Array) -> Array:
-    """About ``4 * sqrt(N)`` values: one from each stretch, at an offset that follows no period."""
-    stride = max(1, math.isqrt(x.size) // 4)
-    stretches = jnp.arange(x.size // stride)
-    offsets = (stretches.astype(np.uint32) * np.uint32(0x9E3779B1) >> 8) % stride
-    return x[stretches * stride + offsets.astype(stretches.dtype)]
-
-
-def _enclose(x: Array, guide: Array, first: Array, last: Array, width: int) -> _Bracket:
-    """Narrow each bracket to one key, or until its outer end is near enough for the window."""
-    edges = jnp.stack([first, last])
-    slack = (width - (last - first + 1)) // 2
-    aims = slack / 2 * jnp.array([-1, 1], np.float32)
-
-    def is_open(state: tuple[Array, _Bracket]) -> Array:
-        low, high, below, through = state[1]
-        excess = jnp.stack([first - 1 - below[0], through[1] - last])
-        return jnp.any((excess > slack) & (low < high))
-
-    def narrow(state: tuple[Array, _Bracket]) -> tuple[Array, _Bracket]:
-        passes, (low, high, below, through) = state
-        start, stop = counts(guide < low[:, None], guide <= high[:, None])
-        share = (edges - below + aims) / (through - below)
-        guess = guide[jnp.clip(start + (share * (stop - start)).astype(np.int32), start, stop - 1)]
-        middle = (low & high) + ((low ^ high) >> 1)  # which cannot overflow
-        # A probe at `high` would tell nothing new. One just under it shows whether that is a tie.
-        guess = jnp.where((guess == high) & (low < high), guess - 1, guess)
-        probe = jnp.where((start < stop) & (passes < _GUIDED_PASSES), guess, middle)
-        keys = to_keys(_pinned(x, probe))
-        at_most = jnp.stack(counts(keys <= probe[0], keys <= probe[1]))
-        reached = at_most >= edges
-        return passes + 1, _Bracket(
-            jnp.where(reached, low, probe + 1),
-            jnp.where(reached, probe, high),
-            jnp.where(reached, below, at_most),
-            jnp.where(reached, at_most, through),
-        )
-
-    limits = np.iinfo(guide.dtype)
-    # Under shard_map a loop's state must vary over the same devices from the start.
-    zero = jnp.zeros_like(edges) + jnp.zeros_like(guide[0], edges.dtype)
-    low, high = (jnp.full_like(zero, end, guide.dtype) for end in (limits.min, limits.max))
-    everything = _Bracket(low, high, zero, zero + x.size)
-    bracket: _Bracket = lax.while_loop(is_open, narrow, (0, everything))[1]
-    return bracket
-
-
-def _between(x: Array, low: Array, without_low: Array, high: Array, width: int) -> Array:
-    """The keys from ``low`` to under ``high``, sorted, and then ``high`` to past ``width``."""
-
-    def is_inside(keys: Array) -> Array:
-        return (keys >= low) & (keys < high) & ~(without_low & (keys == low))
-
-    # A running count over every value is slow. Pack the flags into words, and count those.
-    whole = x.size - x.size % _WORD
-    flags = is_inside(to_keys(x[:whole].reshape(-1, _WORD)))
-    bits = flags.astype(np.uint32) << jnp.arange(_WORD, dtype=np.uint32)
-    words = lax.reduce(bits, np.uint32(0), lax.bitwise_or, (1,))
-    ends = jnp.cumsum(lax.population_count(words).astype(np.int32))
-
-    slots = jnp.arange(width, dtype=np.int32)
-    word = jnp.cumsum(jnp.zeros_like(slots).at[ends[:-1]].add(1, mode="drop"))
-    bit = _set_bit(words[word], ends[word] - slots)
-    kept = jnp.where(slots < ends[-1], to_keys(x[word.astype(int) * _WORD + bit]), high)
-    rest = to_keys(x[whole:])
-    window = jnp.concatenate([kept, jnp.where(is_inside(rest), rest, high), high[None]])
-    return lax.sort(window, is_stable=False)
-
-
-def _set_bit(words: Array, nth: Array) -> Array:
-    """The position of each word's ``nth`` set bit, counting from 1 at the top."""
-    position = jnp.zeros_like(words)
-    for step in (16, 8, 4, 2, 1):
-        above = lax.population_count(words >> (position + step)).astype(nth.dtype)
-        position = jnp.where(above >= nth, position + step, position)
-    return position.astype(np.int32)
+    return lax.map(count_row, edges)

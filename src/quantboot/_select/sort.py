@@ -1,6 +1,5 @@
 """The plain way to find order statistics, on any device: sort, and read."""
 
-import math
 from functools import cached_property
 from typing import Any
 
@@ -15,17 +14,22 @@ class SortSelector(Selector):
         self.backend = backend
         self._values = to_sortable(backend, x)
         self.size = self.max_n = x.shape[-1]
-        if backend.is_float(self._values):
-            is_nan = backend.xp.isnan(self._values)
-            # Where a sort puts NaN depends on the library, and in some on its sign.
-            self._values = backend.xp.where(is_nan, math.inf, self._values)
-            self.has_nan = backend.xp.any(is_nan, axis=-1)[..., None, None]
-            if request.omit_nan:
-                self.size = x.shape[-1] - backend.rows.count(is_nan)[..., None]
+        if not backend.is_float(self._values):
+            return
+        is_nan = backend.xp.isnan(self._values)
+        if request.omit_nan:
+            n_missing = backend.rows.count(is_nan)[..., None]
+            self.size, self.has_nan = x.shape[-1] - n_missing, n_missing > 0
+        else:
+            self.has_nan = backend.rows.any(is_nan)[..., None]
 
     @cached_property
     def _ordered(self) -> Array:
-        return self.backend.rows.sort(self._values)
+        rows, x = self.backend.rows, self._values
+        return rows.sort_with_nan(x) if self.backend.is_float(x) else rows.sort(x)
+
+    def release(self) -> None:
+        vars(self).pop("_ordered", None)
 
     def values_at(self, ranks: Array, span: int) -> Array:
         return gather_by_quantile(self.backend, self._ordered, ranks - 1)

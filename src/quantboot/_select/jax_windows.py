@@ -1,0 +1,192 @@
+"""Order statistics in pure JAX, without the full sort that XLA is slow at on a CPU.
+
+A few counting passes find two values that enclose the wanted ranks. What lies between them fits a
+window of fixed size, and only that is sorted. A subsample guides the search but cannot make it
+miss, so there is no fallback, which ``vmap`` would always run.
+"""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from quantboot._backends.jax_keys import counts, from_keys, key_limits, search, to_keys
+from quantboot._types import Array
+
+# After this many probes from the subsample it is taken to mislead, and the search bisects.
+_GUIDED_PASSES = 8
+_WORD = 32
+
+
+def select(x: Array, ranks: Array, span: int) -> Array:
+    """The sorted ``x`` at 1-based ``ranks``, no row of which covers more than ``span``.
+
+    ``x`` is ``(*batch, N)`` with N at least 32, and ``ranks`` is ``(Q, K)`` or ``(*batch, Q, K)``.
+    NaN counts as infinity.
+    """
+    window, before = windows(x, ranks, span)
+    return jnp.take_along_axis(window, jnp.maximum(ranks - 1 - before, 0), axis=-1, mode="clip")
+
+
+@partial(jax.jit, static_argnames="span")  # so that arms of one shape are traced once
+def windows(x: Array, ranks: Array, span: int) -> tuple[Array, Array]:
+    """For each row of ranks, a stretch of the sorted ``x``, and how many values come before it.
+
+    The stretch holds the row's ranks, except that those beyond either end of it are tied with that
+    end. Its entries outside the row's ranks are in order, but need not be values of ``x``.
+    """
+    vectorized = jnp.vectorize(partial(_windows, span=span), signature="(n),(q,k)->(q,w),(q)")
+    window, before = vectorized(x, ranks)
+    return window, before[..., None]
+
+
+def window_width(n: int, span: int) -> int:
+    """The span, and room for the search to stop short of its ends."""
+    width = span + 4 * math.isqrt(n)
+    # Arms of nearly one size get one width, for which XLA compiles its kernels only once.
+    step = 1 << max(0, width.bit_length() - 5)
+    return min(n, -(-width // step) * step)
+
+
+def _pinned(x: Array, to: Array) -> Array:
+    """``x``, seeming to depend on a loop's variable. Else XLA hoists a full copy of its keys."""
+    return lax.optimization_barrier((x, to))[0]  # type: ignore[no-untyped-call]
+
+
+class _Bracket(NamedTuple):
+    """Each array has a column for the first rank of a row, and one for the last."""
+
+    #: A low and a high key that enclose the rank's key.
+    keys: Array
+    #: How many keys are under the low one, and how many are at most the high one.
+    totals: Array
+
+
+def _windows(x: Array, ranks: Array, span: int) -> tuple[Array, Array]:
+    width = window_width(x.size, span)
+    guide = lax.sort(to_keys(_subsample(x)), is_stable=False)
+
+    def window_of_row(ranks: Array) -> tuple[Array, Array]:
+        keys, totals = _enclose(x, guide, _least_and_greatest(ranks), width)
+        low, high = keys[0, 0], keys[1, 1]
+        # Ties at an edge could fill any window, so they are counted and not kept.
+        is_tied = low == keys[1, 0]
+        window = _between(_pinned(x, low), low, is_tied, high, width)
+        return window, jnp.where(is_tied, totals[1, 0], totals[0, 0]) - 1
+
+    window, before = lax.map(window_of_row, ranks)
+    return from_keys(window, x.dtype), before
+
+
+def _least_and_greatest(ranks: Array) -> Array:
+    # One reduction of two arrays compiles to one kernel, where `min` and `max` make six.
+    ends = lax.reduce(
+        (ranks, ranks),
+        (np.array(np.iinfo(ranks.dtype).max, ranks.dtype), np.zeros((), ranks.dtype)),
+        lambda left, right: (lax.min(left[0], right[0]), lax.max(left[1], right[1])),
+        (0,),
+    )
+    return _pair(*ends)
+
+
+def _pair(first: Array, second: Array) -> Array:
+    """``jnp.stack`` of two numbers, in a form that needs no kernel of its own."""
+    return jnp.where(np.array([True, False]), first, second)
+
+
+def _subsample(x: Array) -> Array:
+    """About ``4 * sqrt(N)`` values, at a prime stride, which data is unlikely to repeat at."""
+    stride = max(1, math.isqrt(x.size) // 4)
+    while any(stride % factor == 0 for factor in range(2, math.isqrt(stride) + 1)):
+        stride += 1
+    return lax.slice(x, (stride // 2,), (x.size,), (stride,))
+
+
+def _enclose(x: Array, guide: Array, ends: Array, width: int) -> _Bracket:
+    """Narrow each bracket to one key, or until its outer end is near enough for the window."""
+
+    def with_slack(passes: Array) -> tuple[Array, Array, Array]:
+        """The two ranks, and how far beyond them the window may reach."""
+        first, last = _pinned(ends, passes)
+        return first, last, (width - (last - first + 1)) >> 1
+
+    def is_open(state: tuple[Array, _Bracket]) -> Array:
+        passes, ((low, high), (below, through)) = state
+        first, last, slack = with_slack(passes)
+        excess = _pair(first - 1 - below[0], through[1] - last)
+        return jnp.any((excess > slack) & (low < high))
+
+    def narrow(state: tuple[Array, _Bracket]) -> tuple[Array, _Bracket]:
+        passes, bracket = state
+        (low, high), (below, through) = bracket
+        start, stop = counts(guide < low[:, None], guide <= high[:, None])
+        share = (ends - below + np.array([-0.5, 0.5], np.float32) * with_slack(passes)[2]) / (
+            through - below
+        )
+        place = jnp.clip(start + (share * (stop - start)).astype(np.int32), start, stop - 1)
+        guess = guide.at[place].get(mode="clip")
+        middle = (low & high) + ((low ^ high) >> 1)  # which cannot overflow
+        # A probe at `high` would tell nothing new. One just under it shows whether that is a tie.
+        guess = jnp.where((guess == high) & (low < high), guess - 1, guess)
+        probe = jnp.where((start < stop) & (passes < _GUIDED_PASSES), guess, middle)
+        keys = to_keys(_pinned(x, probe))
+        at_most = _pair(*counts(keys <= probe[0], keys <= probe[1]))
+        # The probe becomes the high key if it has reached the rank, and else the next key the low.
+        is_high = np.array([[False], [True]])
+        moves = is_high == (at_most >= ends)
+        return passes + 1, _Bracket(
+            jnp.where(moves, jnp.where(is_high, probe, probe + 1), bracket.keys),
+            jnp.where(moves, at_most, bracket.totals),
+        )
+
+    # Under shard_map a loop's state must vary over the same devices from the start.
+    zero = jnp.zeros_like(ends) + jnp.zeros_like(guide[0], ends.dtype)
+    limits = key_limits(x.dtype)[:, None]
+    everything = _Bracket(zero.astype(guide.dtype) + limits, zero + np.array([[0], [x.size]]))
+    bracket: _Bracket = lax.while_loop(is_open, narrow, (0, everything))[1]
+    return bracket
+
+
+def _between(x: Array, low: Array, without_low: Array, high: Array, width: int) -> Array:
+    """``low``, the keys from it to under ``high`` in order, and then ``high`` to past ``width``."""
+
+    def is_inside(keys: Array) -> Array:
+        return (keys >= low) & (keys < high) & ~(without_low & (keys == low))
+
+    # A running count over every value is slow. Pack the flags into words, and count those.
+    whole = x.size - x.size % _WORD
+    flags = is_inside(to_keys(x[:whole].reshape(-1, _WORD)))
+    bits = flags.astype(np.uint32) << jnp.arange(_WORD, dtype=np.uint32)
+    words = lax.reduce(bits, np.uint32(0), lax.bitwise_or, (1,))
+    ends = _running_total(lax.population_count(words).astype(np.int32))
+
+    slots = jnp.arange(width, dtype=np.int32)
+    word = search(ends, slots, "right")
+    bit = _set_bit(words.at[word].get(mode="clip"), ends.at[word].get(mode="clip") - slots)
+    kept = to_keys(x.at[word.astype(int) * _WORD + bit].get(mode="clip"))
+    rest = to_keys(x[whole:])
+    inside = [jnp.where(slots < ends[-1], kept, high), jnp.where(is_inside(rest), rest, high)]
+    return lax.sort(jnp.concatenate([low[None], *inside, high[None]]), is_stable=False)
+
+
+def _running_total(x: Array) -> Array:
+    """``jnp.cumsum`` by doubling, which compiles to one kernel where that makes a dozen."""
+
+    def add_earlier(step: Array, totals: Array) -> Array:
+        earlier = jnp.arange(x.size) - (1 << step)
+        return totals + jnp.where(earlier >= 0, totals.at[earlier].get(mode="clip"), 0)
+
+    return lax.fori_loop(0, (x.size - 1).bit_length(), add_earlier, x)
+
+
+def _set_bit(words: Array, nth: Array) -> Array:
+    """The position of each word's ``nth`` set bit, counting from 1 at the top."""
+    position = jnp.zeros_like(words)
+    for step in (16, 8, 4, 2, 1):
+        above = lax.population_count(words >> (position + step)).astype(nth.dtype)
+        position = jnp.where(above >= nth, position + step, position)
+    return position.astype(np.int32)
