@@ -9,8 +9,6 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
-import quantboot as qb
-
 BACKENDS = ("numpy", "strict", "strict-float32", "jax32", "jax64", "cupy", "cupy-double", "torch")
 DEFAULT_BACKENDS = ["numpy", "strict"]
 
@@ -142,6 +140,8 @@ def shared_data():
 @pytest.fixture
 def quiet():
     """For tests that read `reliable`, or do not care about it."""
+    import quantboot as qb  # not before the double is in place, as it looks for CuPy
+
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", qb.UnreliableIntervalWarning)
         yield

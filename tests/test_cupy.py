@@ -83,6 +83,13 @@ def test_nothing_is_read_back_to_the_host():
 
 
 @on_the_double
+def test_runs_of_small_steps_become_kernels():
+    cupy_double.kernel_sources.clear()
+    qb.quantile_diff_ci(cupy.asarray(DATA), cupy.asarray(DATA), rng=0)
+    assert any("normcdf" in source for source in cupy_double.kernel_sources)
+
+
+@on_the_double
 def test_raise_reads_one_flag_for_each_arm():
     x = cupy.asarray(DATA)
     cupy_double.waits.clear()

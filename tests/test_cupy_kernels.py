@@ -73,7 +73,7 @@ def test_quick_whole_distribution(checked):
         return qb.quantile_diff_ci(*arms, axis=1, nan_policy="omit", n_resamples=math.inf)
 
     assert_as_on_numpy(call, *RAGGED)
-    assert "_prefixes_halfway" in checked
+    assert "_prefixes" in checked
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32", "int16"])

@@ -11,7 +11,6 @@ import cupy
 import numpy as np
 
 from quantboot._backends import cupy_kernels
-from quantboot._backends.elementwise import elementwise
 from quantboot._backends.generic import Backend
 from quantboot._backends.random import checked_seed
 from quantboot._backends.rows import Rows, nan_to_inf
@@ -102,16 +101,19 @@ class _CupyRows(Rows):
     def matmul(self, first: Array, second: Array) -> Array:
         # CuPy's own would need cuBLAS, which is slow to load and not always installed.
         columns = cupy.moveaxis(second, -1, -2)
-        return _vecdot(self.backend, first[..., None, :], columns[..., None, :, :])[..., 0]
+        return self._fused(_vecdot, first[..., None, :], columns[..., None, :, :])[..., 0]
 
     def gather(self, table: Array, positions: Array) -> Array:
-        return _gather(self.backend, table, positions)
+        return self._fused(_gather, table, positions)
 
     def searchsorted(self, table: Array, values: Array, side: str) -> Array:
-        return _searchsorted(self.backend, table, values, side)
+        return self._fused(_searchsorted, table, values, side)
 
     def inverse_cdf(self, outcomes: Array, cdf: Array, probability: Array) -> Array:
-        return _inverse_cdf(self.backend, outcomes, cdf, probability)
+        return self._fused(_inverse_cdf, outcomes, cdf, probability)
+
+    def _fused(self, function: Callable[..., Array], *arguments: Any) -> Array:
+        return self.backend.run_fused(function, (self.backend, *arguments), {})
 
 
 def _sorted_in_place(x: Array) -> Array:
@@ -126,21 +128,17 @@ def _sorted_in_place(x: Array) -> Array:
 # Each of these is handed a backend that writes a kernel, or else one whose `rows` are the defaults.
 
 
-@elementwise
 def _gather(backend: Backend, table: Array, positions: Array) -> Array:
     return backend.rows.gather(table, positions)
 
 
-@elementwise
 def _searchsorted(backend: Backend, table: Array, values: Array, side: str) -> Array:
     return backend.rows.searchsorted(table, values, side)
 
 
-@elementwise
 def _inverse_cdf(backend: Backend, outcomes: Array, cdf: Array, probability: Array) -> Array:
     return backend.rows.inverse_cdf(outcomes, cdf, probability)
 
 
-@elementwise
 def _vecdot(backend: Backend, first: Array, second: Array) -> Array:
     return backend.rows.vecdot(first, second)

@@ -76,28 +76,42 @@ def _lower_bound(
     low, high = xp.min(every[0], axis=-1, keepdims=True), xp.max(every[1], axis=-1, keepdims=True)
     low, high, _ = narrowed(narrowed(_Search(low, high, low < high), not_positive), negative)
 
+    limits = xp.finfo(c.dtype)
+    floats = float(limits.smallest_normal), float(limits.max)
+    finite = backend.clip(c, -floats[1], floats[1])
+    scale = effect.scale(finite)
+
     def bisect(_: Any, search: _Search) -> _Search:
         if backend.known_all_false(search.moving):
             return search
-        return narrowed(search, _prefixes_halfway(effect, c, t, search, negative, not_positive))
+        d = _halfway(backend, search.low, search.high, *floats)
+        return narrowed(search, _prefixes(backend, finite, scale, t, d, negative, not_positive))
 
-    found = backend.iterate(bisect, _Search(low, high, low < high), xp.finfo(c.dtype).bits)
+    found = backend.iterate(bisect, _Search(low, high, low < high), limits.bits)
     return found.low, probability(not_positive)
 
 
 @elementwise
-def _prefixes_halfway(
-    effect: Effect, c: Array, t: Array, search: _Search, negative: Array, not_positive: Array
+def _halfway(backend: Backend, low: Array, high: Array, tiny: float, huge: float) -> Array:
+    """The geometric mean, which halves the number of floats between two of one sign."""
+    xp = backend.xp
+    first = xp.sqrt(backend.clip(xp.abs(low), tiny, huge))
+    second = xp.sqrt(backend.clip(xp.abs(high), tiny, huge))
+    return xp.where(high < 0, -first, first) * second
+
+
+@elementwise
+def _prefixes(
+    backend: Backend,
+    c: Array,
+    scale: Array,
+    t: Array,
+    d: Array,
+    negative: Array,
+    not_positive: Array,
 ) -> Array:
-    """For each control value, how many treatment values give at most the search's middle effect."""
-    backend, xp = effect.backend, effect.backend.xp
-    limits = xp.finfo(c.dtype)
-    tiny, huge = float(limits.smallest_normal), float(limits.max)
-    # The geometric mean halves the number of floats between the two.
-    first, second = (xp.sqrt(backend.clip(xp.abs(end), tiny, huge)) for end in search[:2])
-    d = xp.where(search.high < 0, -first, first) * second
-    finite = backend.clip(c, -huge, huge)
-    prefixes = backend.rows.searchsorted(t, finite + d * effect.scale(finite), "right")
+    """For each control value, how many treatment values give an effect of at most `d`."""
+    xp, prefixes = backend.xp, backend.rows.searchsorted(t, c + d * scale, "right")
     return xp.where(d < 0, xp.minimum(prefixes, negative), xp.maximum(prefixes, not_positive))
 
 
