@@ -46,6 +46,7 @@ def test_a_difference_is_that_of_the_spread_arrays(lib, options, scale):
     st.sampled_from(["linear", "log"]),
     st.booleans(),
 )
+@pytest.mark.filterwarnings("ignore:These counts rise")
 def test_any_counts_in_buckets_of_either_sign(counts, start, scale, cumulative):
     edges = np.arange(start, start + len(counts) + 1.0) ** 3
     given = np.cumsum(counts).astype(float) if cumulative else counts
@@ -70,7 +71,9 @@ def test_prometheus_gives_these_as_counts_grow():
 
 
 def test_a_value_in_an_unbounded_bucket_is_infinite(lib):
-    sample = qb.Histogram(lib.asarray([100, 800, 100]), lib.asarray([-np.inf, 0, 1, np.inf]))
+    sample = qb.Histogram(
+        lib.asarray([100, 400, 400, 100]), lib.asarray([-np.inf, 0, 0.5, 1, np.inf])
+    )
     result = qb.quantile_ci(sample, [0.05, 0.5, 0.9, 0.95])
     assert lib.numpy(result.estimate).tolist() == pytest.approx([-np.inf, 0.5, np.inf, np.inf])
     assert lib.numpy(result.reliable).tolist() == [False, True, False, False]
@@ -162,3 +165,43 @@ def test_buckets_along_another_axis_than_the_call_says():
     ):
         with pytest.raises(ValueError, match="x is a Histogram, but along this `axis`"):
             qb.quantile_ci(sample, axis=0)
+
+
+def test_arms_in_one_wide_bucket_are_not_called_equal(lib):
+    sample = qb.Histogram(lib.asarray([0, 30_000, 0]), lib.asarray([0, 0.1, 0.25, 0.5]))
+    assert not lib.numpy(qb.quantile_diff_ci(sample, sample, 0.95, rng=0).reliable)
+
+
+def test_a_forgotten_cumulative_draws_a_warning(lib):
+    edges = lib.asarray([0, 0.1, 0.25, 0.5, 1])
+    with pytest.warns(UserWarning, match="pass cumulative=True") as caught:
+        qb.Histogram(lib.asarray([600, 900, 990, 1000]), edges)
+    assert caught[0].filename == __file__
+    qb.Histogram(lib.asarray([10, 20, 30, 40]), edges)  # any warning would be an error
+
+
+def test_an_overflowing_bucket_is_not_blamed_on_ties():
+    sample = qb.Histogram([800, 200], [0, 1, np.inf])
+    with pytest.warns(
+        qb.UnreliableIntervalWarning, match="^At q=0.95, the estimate .* higher buckets"
+    ):
+        qb.quantile_diff_ci(sample, sample, 0.95)
+
+
+def test_a_bucket_with_no_finite_neighbour_is_flagged(lib):
+    arms = (
+        qb.Histogram(lib.asarray([n, 10**5 - n]), lib.asarray([0, 0.2, np.inf]))
+        for n in (99_000, 98_500)
+    )
+    assert not lib.numpy(qb.quantile_diff_ci(*arms, rng=0).reliable)
+
+
+def test_replaced_attributes_are_read_afresh(lib):
+    sample = qb.Histogram(lib.asarray(COUNTS.cumsum()), lib.asarray(EDGES), cumulative=True)
+    sample.cumulative = False
+    assert np.isfinite(lib.numpy(qb.quantile_ci(sample).estimate))
+    ms = pytest.importorskip("pint").UnitRegistry().ms
+    first, second = (qb.Histogram(COUNTS, EDGES * ms) for _ in range(2))
+    second.edges = (EDGES * ms).to("s")
+    with pytest.raises(TypeError, match="millisecond but treatment is in second"):
+        qb.quantile_diff_ci(first, second)

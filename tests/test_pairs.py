@@ -182,3 +182,17 @@ X, IDS = np.arange(50.0), np.arange(50)
 def test_what_cannot_be_paired(arguments, error, message):
     with pytest.raises(error, match=message):
         qb.quantile_diff_ci(**{"control": X, "treatment": X, "paired": True, **arguments})
+
+
+def test_clustered_batches_broadcast_against_each_other():
+    (x, ids), options = users(3)[0], {"paired": True, "n_resamples": 99, "rng": 0}
+    wide = qb.Clustered(np.column_stack([x, -x]), np.column_stack([ids, ids]))
+    found = qb.quantile_diff_ci(qb.Clustered(x[:, None], ids), wide, **options)
+    alone = qb.quantile_diff_ci(qb.Clustered(x, ids), qb.Clustered(-x, ids), **options)
+    assert found.standard_error.tolist() == pytest.approx([0, alone.standard_error])
+
+
+def test_missing_ids_are_not_shared_ids():
+    arms = (qb.Clustered(X, np.where(IDS < 5, np.nan, IDS + shift)) for shift in (0, 1000))
+    with pytest.raises(ValueError, match="share none"):
+        qb.quantile_diff_ci(*arms, paired=True, nan_policy="omit")

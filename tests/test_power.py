@@ -121,6 +121,7 @@ def test_durations():
         (PILOT, {"q": 0.99, "n": 700, "ratio": 0.5}, "At the planned size"),
         (qb.Clustered(PILOT, np.arange(PILOT.size) % 1000), {"n": 7000}, "too few clusters"),
         (qb.Histogram(*np.histogram(PILOT, [0, 0.5, 3, 99])), {}, "buckets may be too wide"),
+        ((40 * PILOT).round() + (PILOT > 1), {}, "too coarse to give a standard error"),
         (PILOT.round(), {}, "ties collapse"),
         (PILOT - 1, {"relative": True}, "can be zero"),
         (np.append(PILOT, np.nan), {}, "holds NaN"),
@@ -149,3 +150,12 @@ def test_what_is_flagged(pilot, options, message):
 def test_bad_arguments(options, error, message):
     with pytest.raises(error, match=message):
         qb.quantile_power(PILOT[::100], **options)
+
+
+def test_an_effect_keeps_its_nanoseconds_and_its_unit():
+    pd, units = pytest.importorskip("pandas"), pytest.importorskip("pint").UnitRegistry()
+    pilot = (PILOT * 1e5).astype("m8[ns]")
+    effects = pd.Timedelta(1900, "ns"), np.timedelta64(1900, "ns")
+    assert len({qb.quantile_power(pilot, effect=each, power=0.8).n for each in effects}) == 1
+    with pytest.raises(TypeError, match="pilot is in millisecond but effect is in second"):
+        qb.quantile_power(PILOT * units.ms, effect=0.002 * units.s, power=0.8)

@@ -158,7 +158,9 @@ def test_a_batch_equals_its_columns(lib, variant):
 
 
 @every_variant
-@pytest.mark.parametrize("shapes", [[(7,), (7,)], [(), (5, 3)], [(4, 1), (1, 6)], [(6,), (2, 6)]])
+@pytest.mark.parametrize(
+    "shapes", [[(7,), (7,)], [(), (5, 3)], [(4, 1), (1, 6)], [(6,), (2, 6)], [(1, 1), (7,)]]
+)
 def test_blocks_of_a_batch_equal_the_whole(monkeypatch, variant, shapes):
     rng = np.random.default_rng(0)
     arms = [rng.normal(size=(*shape, 80)) for shape in shapes]

@@ -75,7 +75,7 @@ def in_blocks(
 def _batch_shape(each: Sample | Arm) -> tuple[int, ...]:
     if isinstance(each, Sample):
         return each.shape[:-1]
-    return (each.n_groups,) if each.n_groups else ()
+    return (each.n_groups,) if each.n_groups else (1,) * len(each.sample.shape[:-1])
 
 
 def _column_cost(settings: Settings, each: Sample | Arm) -> int:

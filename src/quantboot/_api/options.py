@@ -20,7 +20,11 @@ OneSampleMethod: TypeAlias = Literal["order-statistic", "binomial", "poisson"]
 def choice(name: str, value: object, kind: Any) -> str:
     if not isinstance(value, str) or value not in kind.__args__:
         *others, last = map(repr, get_args(kind))
-        raise ValueError(f"{name} must be {', '.join(others)} or {last}, not {value!r}.")
+        is_scipys = name == "method" and str(value).lower() in ("percentile", "basic", "bca")
+        hint = " SciPy's 'percentile' is 'multinomial' here." * (
+            is_scipys and "multinomial" in get_args(kind)
+        )
+        raise ValueError(f"{name} must be {', '.join(others)} or {last}, not {value!r}.{hint}")
     return str(value)
 
 

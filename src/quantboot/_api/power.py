@@ -1,6 +1,5 @@
 """How large an experiment must be."""
 
-import datetime
 import math
 from numbers import Real
 from typing import Any
@@ -8,12 +7,14 @@ from typing import Any
 import numpy as np
 
 from quantboot._api import call, options
-from quantboot._backends import backend_for, to_host
+from quantboot._api.labels import check_units
+from quantboot._backends import HOST, backend_for, to_host
 from quantboot._intervals.diagnostics import MAX_INTERPOLATION_ERROR, MIN_CLUSTERS
 from quantboot._power.equation import Experiment
 from quantboot._power.pilot import read_pilot
 from quantboot._power.result import PowerResult
 from quantboot._ranks.sizes import values_needed
+from quantboot._samples.conversion import as_numbers, units_of
 from quantboot._settings import Settings
 from quantboot._types import Array, Fields
 
@@ -87,6 +88,11 @@ def quantile_power(
     if sum(each is None for each in (effect, n, power)) != 1:
         raise TypeError("Give exactly two of effect, n and power. The third is worked out.")
 
+    if units_of(effect) is not None:
+        if relative:
+            raise TypeError(f"A relative effect is a plain number, not {effect}.")
+        check_units({"pilot": pilot, "effect": effect})
+
     # Both tails of the pilot count, and its fields are read as plain values.
     for_pilot = settings._replace(alternative="two-sided", relative=False)
     fields, reasons = call.run(read_pilot, for_pilot, {"pilot": pilot}, axis)
@@ -105,7 +111,7 @@ def quantile_power(
 
     batch_ndim = fields["estimate"].ndim - (not settings.scalar_q)
     fields = {
-        name: _as_numbers(x).reshape(x.shape + (1,) * len(cases)) for name, x in fields.items()
+        name: _as_floats(x).reshape(x.shape + (1,) * len(cases)) for name, x in fields.items()
     }
     with np.errstate(all="ignore"):
         has_error = np.isfinite(fields["estimate"]) & (fields["standard_error"] > 0)
@@ -155,6 +161,8 @@ def _problems(
     standard_error = pilot["standard_error"] * np.sqrt(2 / growth)  # of a difference
     wide = pilot.get("interpolation_error", 0) > MAX_INTERPOLATION_ERROR * standard_error
     return {
+        "Ties in the pilot are too coarse to give a standard error. If the values are rounded, "
+        "pass their step as `resolution`.": pilot["is_coarse"] > 0,
         "At the planned size the buckets may be too wide to trust the size of an effect. "
         "Record finer ones.": wide,
         "At the planned size the tail is too thin, or there are too few clusters, for the interval "
@@ -164,15 +172,18 @@ def _problems(
     }
 
 
-def _as_numbers(x: Array) -> Array:
+def _as_floats(x: Array) -> Array:
     """Floats, in which durations count nanoseconds."""
     return np.asarray(x / _NANOSECOND if x.dtype.kind == "m" else x, np.float64)
 
 
 def _as_array(name: str, value: object) -> Array:
-    array = to_host(value)
-    if array.dtype == object and all(isinstance(x, datetime.timedelta) for x in array.flat):
-        array = array.astype("m8[ns]")
+    try:
+        is_on_host = backend_for(value) is HOST
+        array = as_numbers([value], name)[0][0] if is_on_host else to_host(value)
+    except TypeError:
+        array = np.empty((), object)
+    array = np.asarray(array)
     if array.dtype.kind not in "iufm" or not array.size:
         raise TypeError(f"{name} must be a number or a sequence of some, not {value!r}.")
     if not np.isfinite(array).all():
@@ -187,7 +198,7 @@ def _checked_effect(value: object, is_duration: bool, settings: Settings, finds_
     if (array.dtype.kind == "m") != is_duration:
         kind = "a timedelta, as the pilot holds durations" if is_duration else "a number"
         raise TypeError(f"effect must be {kind}, not {value!r}.")
-    effect = _as_numbers(array)
+    effect = _as_floats(array)
     finds_rise, finds_fall = settings.sides
     if finds_n and not np.all((finds_rise & (effect > 0)) | (finds_fall & (effect < 0))):
         raise ValueError(
@@ -208,7 +219,7 @@ def _checked_size(value: object) -> Array:
 def _checked_power(value: object, settings: Settings) -> Array:
     if value is None:
         return None
-    power, alpha = _as_numbers(_as_array("power", value)), float(settings.alpha)
+    power, alpha = _as_floats(_as_array("power", value)), float(settings.alpha)
     if not np.all((alpha < power) & (power < 1)):
         raise ValueError(
             f"power must lie strictly between {alpha:g}, which no effect at all gives, and 1, "

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from enum import IntEnum
 
 from quantboot._backends import Backend, elementwise
-from quantboot._intervals.effects import QuantileValues
+from quantboot._intervals.effects import Effect, QuantileValues
 from quantboot._ranks.level import Level
 from quantboot._ranks.sizes import missing_bounds
 from quantboot._samples.arms import Arm
@@ -15,6 +15,8 @@ from quantboot._types import Array
 MIN_CLUSTERS = 40
 # Buckets are too wide where interpolation may move the estimate by this many standard errors.
 MAX_INTERPOLATION_ERROR = 0.4
+# An error of this share of a bucket means that the density may more than double across it.
+_STEEP = 0.1
 # As much of a whole distribution as the default number of replicates would show.
 _VISIBLE = 1e-4
 
@@ -115,6 +117,23 @@ def _tied_and_not_finite(
 def is_biased(backend: Backend, interpolation_error: Array, standard_error: Array) -> Array:
     too_large = backend.xp.abs(interpolation_error) > MAX_INTERPOLATION_ERROR * standard_error
     return too_large[..., :1] | too_large[..., 1:]
+
+
+def hides_the_effect(
+    effect: Effect, control: QuantileValues, treatment: QuantileValues, standard_error: Array
+) -> Array:
+    """Whether the buckets of either arm are too wide for the size of the effect to be trusted."""
+    backend, arms = effect.backend, (control, treatment)
+    c, t = (x.estimate + (x.interpolation.error if x.interpolation else 0) for x in arms)
+    change = effect(c, t) - effect(control.estimate, treatment.estimate)
+    wide = is_biased(backend, change, standard_error)
+    # The arms' errors cancel where they share a bucket. But if the density in it is far from even,
+    # the counts say little about where in it either arm's values lie.
+    for spread in (x.interpolation for x in arms if x.interpolation):
+        is_steep = backend.xp.abs(spread.error) > _STEEP * (spread.upper - spread.lower)
+        error = backend.xp.where(is_steep, spread.error, 0.0) / effect.scale(control.estimate)
+        wide = wide | is_biased(backend, error, standard_error)
+    return wide
 
 
 def can_be_zero(backend: Backend, values: Array, pmf: Array | None) -> Array:

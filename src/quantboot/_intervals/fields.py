@@ -10,6 +10,7 @@ from quantboot._intervals.diagnostics import (
     can_be_zero,
     diagnose_sizes,
     diagnose_values,
+    hides_the_effect,
     is_biased,
     why_undefined,
 )
@@ -58,11 +59,8 @@ def difference_fields(
     if settings.keep_distribution:
         fields["bootstrap_distribution"] = replicates
     if control.interpolation or treatment.interpolation:
-        c, t = (
-            x.estimate + (x.interpolation.error if x.interpolation else 0)
-            for x in (control, treatment)
-        )
-        flags[Diagnostic.WIDE_BUCKETS] = is_biased(backend, effect(c, t) - estimate, standard_error)
+        wide = hides_the_effect(effect, control, treatment, standard_error)
+        flags[Diagnostic.WIDE_BUCKETS] = wide
         fields |= _worse_bucket(backend, control.interpolation, treatment.interpolation)
     undefined = [
         why_undefined(backend, settings, arms[at], x, at)

@@ -23,6 +23,7 @@ def explain(settings: Settings, bits: Array, figures: Mapping[str, Array]) -> li
 
     `figures` are the result's fields in the same shape, of which a sentence may quote one.
     """
+    bits = np.where(bits & Diagnostic.NOT_FINITE, bits & ~Diagnostic.TIED, bits)  # tied at infinity
     bits = np.where(bits & _UNBOUNDED, bits & ~Diagnostic.NOT_FINITE, bits)
     bits = np.where(bits & Diagnostic.NAN_IN_TREATMENT, bits | HAS_NAN[0], bits)  # one sentence
     present = int(np.bitwise_or.reduce(bits, axis=None))
@@ -63,7 +64,7 @@ def _cause(
         case Diagnostic.FEW_RESAMPLES if settings.sequential_size:
             return (
                 "a sequential interval reaches further into the tails than these replicates do. "
-                "Raise n_resamples or pass math.inf, or choose a sequential_size nearer the data's."
+                "Raise n_resamples, or choose a sequential_size nearer the data's."
             )
         case Diagnostic.THIN_TAIL:
             size = int(values_needed(settings)[hit.any(axis=1)].max())
@@ -93,20 +94,25 @@ def _cause(
             )
         case Diagnostic.TIED:
             value = figures["control" if "control" in figures else "estimate"][hit][0]
-            return (
-                f"ties collapse the interval to a point, which is not certainty: many values equal "
+            text = (
+                "ties collapse the interval to a point, which is not certainty: many values equal "
                 f"{_number(value)}. If that is a floor, a cap or a category, choose a q beyond it."
-            ) + " If the values are rounded, pass their step as `resolution`." * (
-                settings.resolution is None
             )
+            if settings.resolution is None:
+                text += " If the values are rounded, pass their step as `resolution`."
+            return text
         case Diagnostic.WIDE_BUCKETS:
-            lower, upper = (_number(figures[f"bucket_{end}"][hit][0]) for end in ("lower", "upper"))
-            text = f"the bucket from {lower} to {upper} is too wide, for so many values, to trust "
-            if "pvalue" not in figures:
+            ends = figures["bucket_lower"][hit], figures["bucket_upper"][hit]
+            firsts = np.unique(ends[0], return_index=True)[1][:3]
+            listed = ", and ".join(
+                f"from {_number(ends[0][at])} to {_number(ends[1][at])}" for at in firsts
+            )
+            text = f"the bucket {listed} is too wide, for so many values, to trust "
+            if not settings.n_resamples:
                 return text + "where in it the quantile lies. Record finer buckets."
             return text + (
-                "the size of the effect. The p-value still holds, if both arms have the same "
-                "buckets. For the size, record finer ones."
+                "the size of the effect. The p-value still holds if both arms have the same "
+                "buckets, though it cannot see a change inside one. Record finer buckets."
             )
         case Diagnostic.ZERO_CONTROL:
             return (
@@ -116,7 +122,7 @@ def _cause(
         case Diagnostic.NOT_FINITE:
             return (
                 "the estimate or a bound is infinite or undefined. "
-                "Choose a q further from infinite values, or from a histogram's unbounded bucket."
+                "Choose a q further from infinite values, or give a histogram higher buckets."
             )
     return ""  # the others raise an error wherever they can be seen
 

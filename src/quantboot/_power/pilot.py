@@ -17,6 +17,7 @@ from quantboot._settings import Settings
 from quantboot._types import Fields
 
 _REPLICATES = 2_000
+_MIN_STEPS = 8
 
 
 def read_pilot(
@@ -45,6 +46,9 @@ def read_pilot(
         fields["interpolation_error"] = largest
 
     fields["standard_error"] = standard_deviation(backend, x.at_ranks)
+    # Where many ranks fall on a few values, the rounding step would pass for sampling error.
+    steps, rank_steps = (backend.rows.count(y[..., 1:] > y[..., :-1]) for y in (x.at_ranks, ranks))
+    fields["is_coarse"] = (steps > 0) & (steps < _MIN_STEPS) & (rank_steps > 4 * steps)
     sizes = {"n": arm.n, "n_effective": arm.n_effective}
     if arm.cluster_sums is not None:
         sizes["n_clusters"] = arm.cluster_sums.n_clusters

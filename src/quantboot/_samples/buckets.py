@@ -44,12 +44,15 @@ def tilted(backend: Backend, share: Array, counts: Array, widths: Array) -> Arra
 
     `counts` and `widths` are of the bucket before, the bucket itself and the bucket after, along
     the last axis. The answer has two entries: for the slope to the one before, and to the one
-    after. A neighbour whose width is not finite and positive gives no slope.
+    after. A neighbour whose width is not finite and positive gives no slope. With no slope at all
+    the values could lie anywhere, and the answer is the bucket's two ends.
     """
     xp = backend.xp
     log_density = xp.log((backend.reals(counts) + 0.5) / widths)  # the half allows empty buckets
     distances = (widths[..., 1:] + widths[..., :-1]) / 2
     rise = (log_density[..., 1:] - log_density[..., :-1]) / distances * widths[..., 1:2]
-    has_slope = xp.isfinite(rise) & (xp.abs(rise) > 1e-3)
+    is_known = xp.isfinite(rise)
+    has_slope = is_known & (xp.abs(rise) > 1e-3)
     rise = backend.clip(rise, -50.0, 50.0)
-    return xp.where(has_slope, xp.log1p(share * xp.expm1(rise)) / rise, share)
+    moved = xp.where(has_slope, xp.log1p(share * xp.expm1(rise)) / rise, share)
+    return xp.where(is_known[..., :1] | is_known[..., 1:], moved, backend.reals([0.0, 1.0]))

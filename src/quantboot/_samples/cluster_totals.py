@@ -54,7 +54,8 @@ def _should_use_kernel(sample: Sample) -> bool:
 
 def _by_kernel(x: Array, sample: Sample, limits: Array) -> ClusterTotals:
     """One pass over each column, which finds all of a cluster's counts in one place."""
-    batch, n = np.broadcast_shapes(sample.shape[:-1], limits.shape[:-2]), sample.shape[-1]
+    shapes = [array.shape[:-1] for array in sample.arrays.values()]
+    batch, n = np.broadcast_shapes(*shapes, limits.shape[:-2]), sample.shape[-1]
     slots, width = int(sample.ids.max()) + 1, 1 + 2 * limits.shape[-2]
     counts = np.zeros((*batch, width, slots), np.int64)
     x, ids = np.broadcast_to(x, (*batch, n)), np.broadcast_to(sample.ids, (*batch, n))

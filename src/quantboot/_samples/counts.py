@@ -32,16 +32,15 @@ class Counted(Container):
 
     @untraced
     def __setattr__(self, name: str, value: Any) -> None:
-        if name == "counts":  # new counts have a new total
-            backend = backend_for(value)
-            value = _as_array(backend, value, "counts")
-            is_cumulative = getattr(self, "cumulative", False)
-            self._total = _checked_total(backend, as_counts(backend, value), is_cumulative)
+        """Keep what is derived from the arrays up to date, also when one is replaced."""
+        if name in self._arrays:
+            if name != "counts":
+                self._units = units_of(value)
+            value = _as_array(backend_for(value), value, name)
         super().__setattr__(name, value)
-
-    def _as_values(self, backend: Backend, data: Any, name: str) -> Any:
-        self._units = units_of(data)
-        return _as_array(backend, data, name)
+        if name in ("counts", "cumulative") and hasattr(self, "counts"):
+            backend, is_cumulative = backend_for(self.counts), getattr(self, "cumulative", False)
+            self._total = _checked_total(backend, as_counts(backend, self.counts), is_cumulative)
 
 
 class Counts(Counted):
@@ -82,7 +81,7 @@ class Counts(Counted):
 
     def __init__(self, values: Any, counts: Any) -> None:
         backend = shared_backend(values=values, counts=counts)
-        self.values = self._as_values(backend, values, "values")
+        self.values = values
         self.counts = counts
         if _looks_cumulative(backend, self.values, self.counts):
             warnings.warn(
@@ -168,7 +167,10 @@ def _checked_total(backend: Backend, counts: Array, is_cumulative: bool) -> int:
         if not backend.is_readable(reals[None, ...]):
             return backend.max_size
         if xp.any(reals < 0):
-            raise ValueError(f"counts must not be negative, but one is {float(xp.min(reals)):g}.")
+            raise ValueError(
+                f"counts must not be negative, but one is {float(xp.min(reals)):g}. If they are "
+                "differences of two readings, a counter was reset or the readings are swapped."
+            )
         if not xp.all(xp.isfinite(reals) & (reals == xp.floor(reals))):
             raise ValueError(
                 "counts must be whole numbers, but some are fractional, infinite or missing. "

@@ -159,6 +159,11 @@ class GroupedSelector(Selector):
 
 
 def _checked_arrays(values: Any, groups: Any) -> tuple[Backend, Sample]:
+    if isinstance(values, Container):
+        raise TypeError(
+            f"Grouped takes an array of values, not {type(values).__name__}. To leave rows out, "
+            "set them to NaN and omit them. For counts or clusters by group, use compare()."
+        )
     if is_dask(values) or is_dask(groups):
         raise TypeError(
             "Grouped needs arrays in memory, not Dask arrays. For grouped data that does not fit, "
@@ -171,9 +176,9 @@ def _checked_arrays(values: Any, groups: Any) -> tuple[Backend, Sample]:
             "values and groups must be 1-D, of one length and not empty, but their shapes are "
             f"{sample.shape} and {codes.shape}."
         )
-    if codes.left_out() is not None or not backend.xp.isdtype(
-        codes.values.dtype, ("bool", "integral")
-    ):
+    if codes.left_out() is not None:
+        raise ValueError("groups must have no missing code. To leave a row out, mask its value.")
+    if not backend.xp.isdtype(codes.values.dtype, ("bool", "integral")):
         raise TypeError(
             f"groups must be integer codes with none missing, not {codes.values.dtype}. For other "
             "labels, take the codes from numpy.unique(labels, return_inverse=True)."

@@ -1,5 +1,6 @@
 """How many values fell in each of some buckets."""
 
+import warnings
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -11,6 +12,8 @@ from quantboot._samples.dense import dense_sample
 from quantboot._select import Request, Selector
 from quantboot._select.sort import gather_by_quantile, search_by_quantile, to_sortable
 from quantboot._types import Array
+
+_RISES_OF_CUMULATIVE = 3
 
 
 class Histogram(Counted):
@@ -40,6 +43,11 @@ class Histogram(Counted):
         If the edges do not rise or do not fit the counts, a count is negative or fractional, or
         cumulative counts fall. What is traced under ``jit`` cannot be checked, and gives NaN.
 
+    Warns
+    -----
+    UserWarning
+        If the counts look cumulative, and `cumulative` is False.
+
     Examples
     --------
     >>> import quantboot as qb
@@ -66,7 +74,7 @@ class Histogram(Counted):
             raise ValueError(f"scale must be 'linear' or 'log', not {scale!r}.")
         backend = shared_backend(counts=counts, edges=edges)
         self.cumulative, self.scale = bool(cumulative), scale
-        self.edges = self._as_values(backend, edges, "edges")
+        self.edges = edges
         self.counts = counts
         with backend.context():
             _check_order(backend, self)
@@ -165,6 +173,14 @@ def _is_geometric(lower: Array, upper: Array) -> Array:
     return (lower > 0) | (upper < 0)
 
 
+def _level_off(backend: Backend, totals: Array) -> bool:
+    """Whether counts that never fall rise several times, and by little at the end."""
+    totals = backend.reals(totals)
+    rises = backend.rows.count(totals[..., 1:] > totals[..., :-1])
+    is_level = totals[..., -2:-1] > 0.9 * totals[..., -1:] if totals.shape[-1] > 1 else False
+    return bool(backend.xp.any((rises >= _RISES_OF_CUMULATIVE) & is_level))
+
+
 def _as_edges(backend: Backend, data: Any) -> Array:
     edges = dense_sample(backend, data, "edges")
     if edges.left_out() is not None:
@@ -180,7 +196,7 @@ def _axis_of_edges(counts: Array, edges: Array) -> int:
         extra = [ours - theirs for ours, theirs in zip(edges.shape, counts.shape, strict=True)]
         if sorted(extra) == [0] * (edges.ndim - 1) + [1]:
             return extra.index(1)
-    hint = " For upper bounds, as Prometheus lists them, put the lowest edge in front, such as 0."
+    hint = " Given upper bounds, put the lowest edge in front, such as 0, and keep any inf last."
     raise ValueError(
         "There must be one more edge than there are buckets, but counts has shape "
         f"{tuple(counts.shape)} and edges {tuple(edges.shape)}."
@@ -198,15 +214,23 @@ def _check_order(backend: Backend, data: Histogram) -> None:
     rise = xp.all(edges[..., :-1] < edges[..., 1:])
     if backend.is_readable(rise) and not rise:
         raise ValueError("edges must rise from each to the next, with no repeat and no NaN.")
-    if not data.cumulative:
-        return
     # With 1-D edges, only the call will say which axis holds the buckets. Any that fits may.
     fitting = [at for at, length in enumerate(counts.shape) if length == edges.shape[-1] - 1]
     for at in [axis] if edges.ndim > 1 else fitting:
         totals = to_sortable(backend, xp.moveaxis(counts, at, -1))
         fall = xp.any(totals[..., 1:] < totals[..., :-1])
-        if not (backend.is_readable(fall) and fall):
+        if not backend.is_readable(fall):
             return
+        if not fall:
+            if not data.cumulative and _level_off(backend, totals):
+                warnings.warn(
+                    "These counts rise and never fall, as running totals do. If each includes the "
+                    "buckets before it, as Prometheus's do, pass cumulative=True.",
+                    stacklevel=4,
+                )
+            return
+    if not data.cumulative:
+        return
     raise ValueError(
         "cumulative counts must never fall from one bucket to the next, but these do. Leave out "
         "cumulative=True if each count is of one bucket. A counter may also have been reset "

@@ -8,7 +8,7 @@ import numpy as np
 from quantboot._backends import Backend
 from quantboot._samples import conversion
 from quantboot._samples.arms import Arm, score_limits
-from quantboot._samples.base import Sample
+from quantboot._samples.base import Sample, either
 from quantboot._samples.cluster_totals import ClusterTotals, cluster_totals
 from quantboot._samples.design_effect import scores
 from quantboot._select.sort import to_sortable
@@ -48,7 +48,8 @@ def with_shared_codes(control: Sample, treatment: Sample, ids: tuple[Any, Any]) 
         first, second = first.astype(object), second.astype(object)
     codes = conversion.cluster_codes(np.concatenate([first, second]))[0]
     c_codes, t_codes = codes[: first.size], codes[first.size :]
-    if not np.isin(c_codes, t_codes, kind="table").any():
+    known = (_known(control, c_codes), _known(treatment, t_codes))
+    if not np.isin(*known, kind="table").any():
         raise ValueError(
             "paired=True needs ids that are in both arms, but these share none. An id must be "
             "written in the same way in both."
@@ -57,6 +58,12 @@ def with_shared_codes(control: Sample, treatment: Sample, ids: tuple[Any, Any]) 
         replace(control, ids=c_codes.reshape(control.ids.shape)),
         replace(treatment, ids=t_codes.reshape(treatment.ids.shape)),
     ]
+
+
+def _known(sample: Sample, codes: Array) -> Array:
+    """The flat `codes`, but for those that stand for a missing id."""
+    missing = either(sample.masked_ids, sample.null_ids)
+    return codes if missing is None else codes[~missing.ravel()]
 
 
 def _correlation(backend: Backend, cross: Array, c_squares: Array, t_squares: Array) -> Array:
