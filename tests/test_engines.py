@@ -180,9 +180,11 @@ def test_only_the_windows_are_collected(make, queries, order):
     assert sum(others) < 4 * 16 * np.sqrt(n)
 
 
-def test_a_good_guess_takes_two_scans(make, queries, monkeypatch):
-    monkeypatch.setattr(search, "_FEW_VALUES", 200_000)
-    check(make, events(2_000_000, variants="ab"), q=[0.1, 0.9])
+def test_a_good_guess_takes_two_scans_even_for_arms_far_apart(make, queries, monkeypatch):
+    monkeypatch.setattr(search, "_FEW_VALUES", 100_000)
+    data = events(1_000_000, variants="ab")
+    data["ms"][data["arm"] == "b"] *= 2
+    check(make, data, q=[0.1, 0.9])
     assert len(queries) == 3
 
 

@@ -107,15 +107,14 @@ class LazyTable:
         columns = self.columns
         chosen = [*columns.keys, *columns.metrics, *[COUNT] * columns.counted]
         head = self._collect(self._rows.select(chosen).head(pilot.ROWS))
-        n_groups = len(factorize(head, columns.keys)[1])
+        groups, _ = factorize(head, columns.keys)
+        counts = head[COUNT].to_numpy() if columns.counted else np.ones(len(head))
         edges = {}
         for metric in columns.metrics:
-            rows = head.filter(~nw.col(metric).is_null())
-            values = rows[metric].to_numpy().astype(self._dtype(metric))
-            counts = rows[COUNT].to_numpy() if columns.counted else np.ones(values.size)
-            known = ~np.isnan(values)
+            values = head[metric].fill_null(0).to_numpy().astype(self._dtype(metric))
+            known = ~head[metric].is_null().to_numpy() & ~np.isnan(values) & (groups >= 0)
             edges[metric] = pilot.guess_edges(
-                values[known], counts[known], n_groups, self.settings.q, self._margin(metric)
+                values[known], counts[known], groups[known], self.settings.q, self._margin(metric)
             )
         return edges
 

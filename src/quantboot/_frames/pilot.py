@@ -15,30 +15,35 @@ from quantboot._frames.queries import extremes, loosened
 ROWS = 16_384
 # Each edge costs a sum over all rows. Beyond this many, a histogram is cheaper.
 _MOST_EDGES = 16
+# Up to this many groups get a guess each. More share one, as the pilot has few rows of any.
+_FEW_GROUPS = 8
+# How far a guess reaches, in standard errors of the pilot. A shared one allows for the differences
+# between groups, and for the wide windows of small ones.
+_OWN_REACH, _SHARED_REACH = 3.5, 32
 
 
 def guess_edges(
-    values: NDArray[Any], counts: NDArray[Any], n_groups: int, q: Sequence[float], margin: float
+    values: NDArray[Any],
+    counts: NDArray[Any],
+    groups: NDArray[Any],
+    q: Sequence[float],
+    margin: float,
 ) -> list[Any]:
-    """Rising edges, with a pair around each quantile that should hold it in every group.
+    """Rising edges, in pairs that should enclose each quantile of each group.
 
-    `values` and `counts` come from the first rows, which fall in `n_groups` groups. A pair also
-    leaves room for the values within `margin`. An edge belongs to the bin above it.
+    The arrays come from the first rows. A pair also leaves room for the values within `margin`.
+    An edge belongs to the bin above it.
     """
-    if not values.size:
-        return []
-    order = np.argsort(values)
-    shares = np.cumsum(counts[order], dtype=float) / counts.sum(dtype=float)
-    levels = np.sort(q)
-    # In standard errors of the pilot. Many groups tend to be small, and so to have wide windows.
-    width = min(4 * math.sqrt(n_groups), 32) * np.sqrt(levels * (1 - levels) / values.size)
-    lows, highs = (
-        values[order[np.searchsorted(shares[:-1], levels + side * width)]].tolist()
-        for side in (-1, 1)
-    )
+    labels = np.unique(groups)
+    if labels.size > _FEW_GROUPS:
+        ranges = _ranges(values, counts, q, _SHARED_REACH)
+    else:
+        ranges = []
+        for label in labels:
+            ranges += _ranges(values[groups == label], counts[groups == label], q, _OWN_REACH)
 
     edges: list[Any] = []
-    for low, high in zip(lows, highs, strict=True):
+    for low, high in sorted(ranges):
         if values.dtype.kind == "f":
             low, high = loosened(low - margin, high + margin)
             high = math.nextafter(high, math.inf)
@@ -52,3 +57,15 @@ def guess_edges(
         edges = [edges[0], edges[-1]]
     least, greatest = extremes(values.dtype)
     return [edge for edge in edges if least < edge < greatest]
+
+
+def _ranges(
+    values: NDArray[Any], counts: NDArray[Any], q: Sequence[float], reach: float
+) -> list[tuple[Any, Any]]:
+    """The values `reach` standard errors below and above each quantile."""
+    order, levels = np.argsort(values), np.array(q)
+    shares = np.cumsum(counts[order], dtype=float) / counts.sum(dtype=float)
+    width = reach * np.sqrt(levels * (1 - levels) / values.size)
+    lows = values[order[np.searchsorted(shares[:-1], levels - width)]]
+    highs = values[order[np.searchsorted(shares[:-1], levels + width)]]
+    return list(zip(lows.tolist(), highs.tolist(), strict=True))
