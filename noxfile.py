@@ -99,7 +99,7 @@ def torch(session):
 def spark(session):
     """`compare` on local PySpark, which needs Java."""
     session.install("-e", ".[test]", "pyspark>=4")
-    session.run("pytest", "tests/test_spark.py", *session.posargs)
+    session.run("pytest", "tests/frames/test_spark.py", *session.posargs)
 
 
 @nox.session
@@ -112,7 +112,7 @@ def sanitize(session):
     # Python frees little at exit, and its own allocator would hide an overrun.
     checks = {"LD_PRELOAD": runtime, "ASAN_OPTIONS": "detect_leaks=0", "PYTHONMALLOC": "malloc"}
     checks["PYTHONPATH"] = ""  # or another build of the kernel could be found first
-    tests = "tests/test_kernel.py", "tests/test_select.py"
+    tests = "tests/selection/test_kernel.py", "tests/selection/test_select.py"
     session.run("pytest", "--capture=sys", *tests, *session.posargs, env=checks)
 
 

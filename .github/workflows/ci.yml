@@ -52,7 +52,7 @@ jobs:
           # Naming a compiled path makes a wheel without the kernel an error.
           CIBW_ENVIRONMENT: QUANTBOOT_KERNEL=portable
           CIBW_TEST_REQUIRES: hypothesis pytest
-          CIBW_TEST_COMMAND: pytest {project}/tests/select/test_kernel.py
+          CIBW_TEST_COMMAND: pytest {project}/tests/selection/test_kernel.py
       - uses: actions/upload-artifact@v4
         with:
           name: wheels-${{ matrix.os }}

@@ -66,7 +66,7 @@ def test_samples_print_their_shapes_and_not_their_values():
 
 def test_pickles_from_the_first_release_still_open():
     """The file is never rewritten. It holds each public type, so none of them may move."""
-    stored = pickle.loads((Path(__file__).parent / "data" / "0.1.0.pickle").read_bytes())
+    stored = pickle.loads((Path(__file__).parents[1] / "data" / "0.1.0.pickle").read_bytes())
     assert last_row(stored["quantile"]) == "0.5 10.5 6 15 True"
     assert last_row(stored["difference"]) == "0.5 10.5 40.5 30 23 38 0.05 True"
     assert stored["difference"].bootstrap_distribution.shape == (39,)

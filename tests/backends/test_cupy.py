@@ -207,7 +207,7 @@ def test_bfloat16():
 
 @on_either
 def test_the_example_in_the_guide():
-    page = (Path(__file__).parents[1] / "docs" / "gpu.md").read_text()
+    page = (Path(__file__).parents[2] / "docs" / "gpu.md").read_text()
     names = {}
     exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names)
     assert names["slower"].shape == (2, 200)

@@ -25,8 +25,8 @@ SPREAD = spread(COUNTS, VALUES - 0.5, VALUES + 0.5)
 ROWS = np.arange(X.size)
 Q = [0.5, 0.875]
 
-PAGE = next(path for path in Path(__file__).parents if (path / "docs").is_dir()) / "docs"
-LINES = (PAGE / "combinations.md").read_text().split("\n\n")[2].splitlines()
+PAGE = Path(__file__).parents[2] / "docs" / "combinations.md"
+LINES = PAGE.read_text().split("\n\n")[2].splitlines()
 HEADER, _, *BODY = ([cell.strip(" `") for cell in line.split("|")[1:-1]] for line in LINES)
 TABLE = {row[0]: dict(zip(HEADER[1:], row[1:], strict=True)) for row in BODY}
 

@@ -25,8 +25,8 @@ import quantboot as qb
 
 pytestmark = pytest.mark.usefixtures("quiet")
 
-RESULTS = Path(__file__).parent / "data" / "0.1.0.json"
-PICKLE = Path(__file__).parent / "data" / "0.1.0-wide.pickle"
+RESULTS = Path(__file__).parents[1] / "data" / "0.1.0.json"
+PICKLE = Path(__file__).parents[1] / "data" / "0.1.0-wide.pickle"
 ALTERNATIVES = ("two-sided", "less", "greater")
 QS = [0.9, 0.07, 0.5]
 #: Fields that are sums of many terms, and so may differ in their last digits.
