@@ -195,18 +195,18 @@ def test_a_single_quantile_is_shown_as_given():
 def test_a_summary_has_a_named_interval_for_each_segment():
     table = qb.summarize(pa.table(events(segments=40)), value="ms", by="site", q=0.9)
     ax = qb.plot(table)
-    assert [label.get_text() for label in ax.get_yticklabels()] == [
-        f"site = {i}" for i in range(40)
-    ]
+    assert [label.get_text() for label in ax.get_yticklabels()] == [str(i) for i in range(40)]
     ends = np.array(ax.collections[0].get_segments())[..., 0]
     np.testing.assert_array_equal(ends.T, [table["low"], table["high"]])
+    assert ax.get_ylabel() == "site"
     assert ax.get_xlim()[0] > 0  # it has no line at zero
 
 
 def test_a_summary_of_several_quantiles():
     table = qb.summarize(pa.table(events()), value="ms", by="arm", q=Q)
     ax = qb.plot(table)
-    assert legend(ax) == ["arm = a", "arm = b", "arm = c"]
+    assert legend(ax) == ["a", "b", "c"]
+    assert ax.get_legend().get_title().get_text() == "arm"
     np.testing.assert_array_equal(band(ax, Q, 2), [table["low"][-3:], table["high"][-3:]])
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from quantboot._extras import require
-from quantboot._plots.drawing import draw, height
+from quantboot._plots.drawing import draw, size
 from quantboot._plots.panels import panels_of
 
 
@@ -43,8 +43,9 @@ def plot(result: Any, *, ax: Any = None) -> Any:
     panels = panels_of(result)
     if ax is None:
         pyplot = require("matplotlib.pyplot", extra="plot")
-        size = 7, 1 + len(panels) * max(map(height, panels))
-        _, ax = pyplot.subplots(len(panels), figsize=size, layout="constrained")
+        width, height = np.max([size(panel) for panel in panels], axis=0)
+        inches = width, 1 + len(panels) * height
+        _, ax = pyplot.subplots(len(panels), figsize=inches, layout="constrained")
     axes = np.ravel(ax)
     if axes.size != len(panels):
         raise ValueError(

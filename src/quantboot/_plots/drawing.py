@@ -9,13 +9,15 @@ from numpy.typing import NDArray
 from quantboot._plots.panels import Curve, Panel
 
 _MOST_NAMED = 12
+_MOST_INSIDE = 4  # entries of a legend
 # In inches, for rows that have a name each.
 _LEAST_ROW_HEIGHT, _ROW_HEIGHT = 0.12, 0.22
+_LETTER_WIDTH = 0.08
 _MOST_ROWS = 100
 _BINS = 40
 _MOST_TICKS = 13
 # Quantiles are crowded if two lie within this share of the axis.
-_CROWDED = 0.025
+_CROWDED = 0.1
 _UNRELIABLE = {"marker": "x", "ms": 8, "color": "k", "ls": "none", "zorder": 3, "clip_on": False}
 
 
@@ -28,11 +30,17 @@ def _as_given(q: float) -> str:
     return np.format_float_positional(q)
 
 
-def height(panel: Panel) -> float:
-    """The inches that a panel needs. Intervals that stand one under another each get a name."""
+def size(panel: Panel) -> tuple[float, float]:
+    """The width and height in inches that leave a panel room beside the names of its curves."""
     is_list = np.ptp(np.hstack([curve.q for curve in panel.curves])) == 0
-    rows = len(panel.curves) if is_list and len(panel.curves) <= _MOST_ROWS else 0
-    return max(3, _ROW_HEIGHT * rows)
+    n_curves = len(panel.curves)
+    names_are_outside = (
+        n_curves <= _MOST_ROWS if is_list else _MOST_INSIDE <= n_curves <= _MOST_NAMED
+    )
+    if not names_are_outside:
+        return 7, 3
+    longest = min(max(len(curve.name) for curve in panel.curves), 60)
+    return max(7, 6 + _LETTER_WIDTH * longest), max(3, _ROW_HEIGHT * n_curves)
 
 
 def draw(ax: Any, panel: Panel) -> Any:
@@ -55,6 +63,7 @@ def draw(ax: Any, panel: Panel) -> Any:
     else:
         if panel.replicates is None:
             _draw_intervals(ax, curves)
+            ax.set_ylabel(_plain(panel.named_by))
         else:
             _draw_replicates(ax, curves[0], replicates[np.isfinite(replicates)])
         ax.set_xlabel(f"{panel.quantity} at q = {_as_given(q[0])}")
@@ -68,7 +77,8 @@ def draw(ax: Any, panel: Panel) -> Any:
     if not reliable.all():
         ax.plot([], [], label="unreliable", in_layout=False, **_UNRELIABLE)
     if entries := len(ax.get_legend_handles_labels()[0]):
-        ax.legend(**({"loc": "upper left", "bbox_to_anchor": (1, 1)} if entries > 4 else {}))
+        outside = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if entries > _MOST_INSIDE else {}
+        ax.legend(title=_plain(panel.named_by) if np.ptp(q) else None, **outside)
     return values
 
 
@@ -89,7 +99,7 @@ def _set_quantile_axis(ax: Any, q: NDArray[Any]) -> None:
     """Use a logit axis if the rising `q` crowd into a tail, and it sets them further apart."""
     logit = np.log(q / (1 - q))
     closest, closest_as_logit = (np.diff(x).min() / np.ptp(x) for x in (q, logit))
-    is_crowded = closest < _CROWDED and closest_as_logit > 2 * closest
+    is_crowded = closest < _CROWDED and closest_as_logit > 1.5 * closest
     if is_crowded:
         ax.set_xscale("logit")
         ax.minorticks_off()

@@ -33,6 +33,8 @@ class Panel(NamedTuple):
     relative: bool = False
     title: str = ""
     replicates: NDArray[Any] | None = None
+    #: The columns whose labels make up the curves' names, where the names do not say.
+    named_by: str = ""
 
 
 def panels_of(result: Any) -> list[Panel]:
@@ -98,15 +100,16 @@ def _table_panels(native: Any) -> list[Panel]:
 
     relative = is_comparison and _is_relative(table)
     quantity = _EFFECTS[relative] if is_comparison else "value"
+    named_by = "" if is_comparison else ", ".join(map(str, by))
     panels = []
     for metric, rows_by_labels in rows.items():
         curves = []
         for labels, numbers in rows_by_labels.items():
             parts = [f"{name} = {label}" for name, label in zip(by, labels, strict=False)]
-            name = ", ".join([str(labels[-1]), *parts] if is_comparison else parts)
+            name = ", ".join([str(labels[-1]), *parts] if is_comparison else map(str, labels))
             curves.append(Curve(name, *(figures[field][numbers] for field in _FIELDS)))
             _check_one_estimate(curves[-1])
-        panels.append(Panel(curves, quantity, is_comparison, relative, title=str(metric)))
+        panels.append(Panel(curves, quantity, is_comparison, relative, str(metric), None, named_by))
     return panels
 
 
