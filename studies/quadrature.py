@@ -10,7 +10,7 @@ import quantboot as qb
 from studies import theorem1
 from studies.report import print_table, progress
 
-# The worst cases found are 15,000 at q = 1/3, and 20 million with the quantile at rank 2.
+# The hard cases are 15,000 at q = 1/3, and 20 million with the quantile at rank 2.
 SIZES = (100, 10**4, 15_000, 10**5, 10**6, 2 * 10**7, 10**8, 10**9)
 QUANTILES = (1e-7, 1e-6, 0.001, 0.01, 0.123456, 0.25, 1 / 3, 0.5, 0.9, 0.999)
 DEVIATIONS = (-6, -3, -2, -1, -0.5, 0, 0.5, 1, 2, 3)
