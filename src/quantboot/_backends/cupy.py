@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from copy import copy
+from itertools import accumulate
 from typing import Any
 
 import cupy
@@ -18,6 +19,8 @@ from quantboot._types import Array
 
 # Only a 1-D array gets the radix sort. For a row this long that repays a launch of its own.
 _MIN_TO_SORT_ALONE = 2**17
+# CuPy's scan transposes the array and synchronises its threads, which a few rows do not repay.
+_MAX_ROWS_TO_ADD = 16
 _failed_to_compile: set[Callable[..., Any]] = set()
 
 
@@ -91,6 +94,11 @@ class _CupyRows(Rows):
 
     def any(self, flags: Array) -> Array:
         return cupy.max(flags.view(cupy.uint8), axis=-1, keepdims=True).view(cupy.bool_)
+
+    def sum_down(self, x: Array) -> Array:
+        if x.shape[-2] > _MAX_ROWS_TO_ADD:
+            return super().sum_down(x)
+        return cupy.stack(list(accumulate(cupy.moveaxis(x, -2, 0))), axis=-2)
 
     def sort(self, x: Array) -> Array:
         return _sorted_in_place(x.copy(order="C"))

@@ -43,6 +43,10 @@ class Rows:
         """On a last axis of length 1."""
         return self.backend.xp.sum(x * x, axis=-1, keepdims=True)
 
+    def sum_down(self, x: Array) -> Array:
+        """Running totals from row to row, along the axis before the last."""
+        return self.backend.xp.cumulative_sum(x, axis=-2)
+
     def sort(self, x: Array) -> Array:
         """A sorted copy of values that hold no NaN."""
         return self.backend.xp.sort(x, axis=-1, stable=False)

@@ -146,5 +146,5 @@ def _spacing_sums(
     beyond = size[..., None, :] - rising[..., -1:, :] + 1
     between = rising[..., 1:, :] - rising[..., :-1, :]
     gaps = xp.concat([rising[..., :1, :], between, beyond], axis=-2)
-    sums = xp.cumulative_sum(noise.spacings.deviations(backend.reals(gaps)), axis=-2)
+    sums = backend.rows.sum_down(noise.spacings.deviations(backend.reals(gaps)))
     return sums[..., :-1, :], sums[..., -1:, :]
