@@ -56,11 +56,11 @@ def first_call(checkout, sizes):
 
 
 def compare_first_calls(other, name):
-    print(f"JAX {jax.__version__}: the processor time of a first call, each in a new process.")
+    print(f"JAX {jax.__version__}: the processor time of a first call, least of five processes.")
     header("Control", "Treatment", "This version", name, "Ratio")
     for sizes in [(10**3, 10**3), (10**3, 990), (10**6, 10**6), (10**6, 990_000)]:
         rounds = [[first_call(each, sizes) for each in (ROOT, other)] for _ in range(5)]
-        ours, theirs = np.median(rounds, axis=0)
+        ours, theirs = np.min(rounds, axis=0)
         row(*(f"{n:,}" for n in sizes), duration(ours), duration(theirs), f"{ours / theirs:.2f}")
 
 

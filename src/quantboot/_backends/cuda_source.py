@@ -30,12 +30,14 @@ __device__ inline float qb_floor_divide(float a, float b) { return floor(a / b);
 __device__ inline double qb_floor_divide(double a, double b) { return floor(a / b); }
 
 // The entry at `position` in the row of `table` that broadcasts to this thread's element.
+// The position is clamped, as a read out of range would end the caller's CUDA context.
 template <class Table, class Indexer>
 __device__ auto qb_gather(const Table& table, const Indexer& element, long long position) {
   ptrdiff_t index[Table::ndim];
   for (int axis = 0; axis < Table::ndim - 1; axis++)
     index[axis] = table.shape()[axis] == 1 ? 0 : element.get()[axis];
-  index[Table::ndim - 1] = position;
+  const long long last = table.shape()[Table::ndim - 1] - 1;
+  index[Table::ndim - 1] = position < 0 ? 0 : position > last ? last : position;
   return table[index];
 }
 
