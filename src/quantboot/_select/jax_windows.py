@@ -20,6 +20,7 @@ from quantboot._types import Array
 # After this many probes from the subsample it is taken to mislead, and the search bisects.
 _GUIDED_PASSES = 8
 _WORD = 32
+_MAX_TO_DOUBLE = 2**16
 
 
 def select(x: Array, ranks: Array, span: int) -> Array:
@@ -174,11 +175,13 @@ def _between(x: Array, low: Array, without_low: Array, high: Array, width: int) 
 
 
 def _running_total(x: Array) -> Array:
-    """``jnp.cumsum`` by doubling, which compiles to one kernel where that makes a dozen."""
+    """``jnp.cumsum`` compiles to a dozen kernels. Doubling is one, and as quick if x is short."""
+    if x.size > _MAX_TO_DOUBLE:
+        return jnp.cumsum(x)
 
     def add_earlier(step: Array, totals: Array) -> Array:
-        earlier = jnp.arange(x.size) - (1 << step)
-        return totals + jnp.where(earlier >= 0, totals.at[earlier].get(mode="clip"), 0)
+        after_zeros = jnp.pad(totals, (x.size, 0))
+        return totals + lax.dynamic_slice(after_zeros, [x.size - (1 << step)], [x.size])
 
     return lax.fori_loop(0, (x.size - 1).bit_length(), add_earlier, x)
 
