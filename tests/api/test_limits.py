@@ -48,6 +48,15 @@ def test_a_long_table_along_the_wrong_axis_is_refused(rows, options):
         qb.quantile_diff_ci(x, x, axis=1, **options)
 
 
+@pytest.fixture
+def ctrl_c_is_heard():
+    """A process that was started in the background ignores SIGINT."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("ctrl_c_is_heard")
 @pytest.mark.parametrize("threads", ["1", "2"])
 def test_ctrl_c_stops_a_slow_batch_within_a_few_blocks(monkeypatch, threads):
     x = np.where(np.arange(600)[:, None] < 100 + np.arange(500), 1.0, np.nan)
