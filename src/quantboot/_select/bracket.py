@@ -128,9 +128,17 @@ class BracketSelector(Selector):
     def count_below(self, edges: Array) -> Array:
         if edges.shape[-2] != len(self._own) or not edges.size:
             return self._sorted.count_below(edges)
+        rounded, too_high = round_up(edges, self._edges.dtype)
+        if too_high.any():
+            return self._sorted.count_below(edges)
+        if self._x.ndim == len(self._own) == 1:  # the usual call, as in `values_at`
+            (below, inside, _), (_, low, high) = self._counts[0], self._edges[0]
+            if rounded.min() < low or rounded.max() > high:
+                return self._sorted.count_below(edges)
+            return below + self._kept.sorted()[:inside].searchsorted(rounded)
+
         below, through, shift, low, high = self._brackets
-        rounded, too_high = round_up(edges, low.dtype)
-        if too_high.any() or np.any((rounded.min(axis=-1) < low) | (rounded.max(axis=-1) > high)):
+        if np.any((rounded.min(axis=-1) < low) | (rounded.max(axis=-1) > high)):
             return self._sorted.count_below(edges)
 
         shape, kept = np.broadcast_shapes(low.shape, edges.shape[:-1]), self._kept.sorted()

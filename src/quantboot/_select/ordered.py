@@ -56,13 +56,16 @@ class HostSortSelector(Selector):
 
     def count_below(self, edges: Array) -> Array:
         ordered = self._ordered
-        batch = np.broadcast_shapes(ordered.shape[:-1], edges.shape[:-2])
         edges, too_high = round_up(edges, ordered.dtype)
-        ordered = np.broadcast_to(ordered, (*batch, ordered.shape[-1]))
-        edges = np.broadcast_to(edges, (*batch, *edges.shape[-2:]))
-        counts = np.empty(edges.shape, np.int64)
-        for column in np.ndindex(batch):
-            counts[column] = ordered[column].searchsorted(edges[column])
+        if ordered.ndim == 1:
+            counts = ordered.searchsorted(edges)
+        else:
+            batch = np.broadcast_shapes(ordered.shape[:-1], edges.shape[:-2])
+            ordered = np.broadcast_to(ordered, (*batch, ordered.shape[-1]))
+            edges = np.broadcast_to(edges, (*batch, *edges.shape[-2:]))
+            counts = np.empty(edges.shape, np.int64)
+            for column in np.ndindex(batch):
+                counts[column] = ordered[column].searchsorted(edges[column])
         return np.where(too_high, self.size, np.minimum(counts, self.size))
 
 
