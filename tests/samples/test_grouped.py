@@ -40,7 +40,12 @@ def test_each_group_equals_its_own_call(lib, options):
     found = qb.quantile_diff_ci(*(qb.Grouped(*map(lib.asarray, arm)) for arm in arms), **options)
     for group in (0, 3, 4):
         alone = qb.quantile_diff_ci(*(lib.asarray(x[g == group]) for x, g in arms), **options)
-        assert_same(column(found, group, lib.numpy), fields(alone, lib.numpy), rtol=rounding(lib))
+        ours, expected = column(found, group, lib.numpy), fields(alone, lib.numpy)
+        if lib.name.startswith("jax") and options.get("relative") and group == 3:
+            # XLA divides by an arm of one value by multiplying with its reciprocal.
+            for name in ("bootstrap_distribution", "low", "high"):
+                np.testing.assert_array_max_ulp(ours.pop(name), expected.pop(name), maxulp=1)
+        assert_same(ours, expected, rtol=rounding(lib))
     assert np.isnan(lib.numpy(found.estimate)[:, 2]).all()
     assert not lib.numpy(found.reliable)[:, 2].any()
 
