@@ -1,5 +1,6 @@
 """One suite for every backend. `--backend` chooses them, and the `lib` fixture loops over them."""
 
+import sys
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -101,6 +102,14 @@ def lib(request):
     if not cupy.is_available():
         pytest.skip("needs a GPU")
     return Library(name, cupy.asarray, cupy.asnumpy)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def free_compiled_programs():
+    """Each of JAX's programs holds memory maps, and a whole run would exceed Linux's limit."""
+    yield
+    if jax := sys.modules.get("jax"):
+        jax.clear_caches()
 
 
 def read_only(x):
