@@ -58,7 +58,7 @@ class HostSortSelector(Selector):
         ordered = self._ordered
         edges, too_high = round_up(edges, ordered.dtype)
         if ordered.ndim == 1:
-            counts = ordered.searchsorted(edges)
+            counts: Array = ordered.searchsorted(edges)
         else:
             batch = np.broadcast_shapes(ordered.shape[:-1], edges.shape[:-2])
             ordered = np.broadcast_to(ordered, (*batch, ordered.shape[-1]))
