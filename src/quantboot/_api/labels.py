@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from quantboot._samples.base import Container
-from quantboot._samples.conversion import units_of
+from quantboot._samples.units import units_of
 
 
 class _Axis(NamedTuple):

@@ -14,7 +14,8 @@ from quantboot._power.equation import Experiment
 from quantboot._power.pilot import read_pilot
 from quantboot._power.result import PowerResult
 from quantboot._ranks.sizes import values_needed
-from quantboot._samples.conversion import as_numbers, units_of
+from quantboot._samples.conversion import as_numbers
+from quantboot._samples.units import units_of
 from quantboot._settings import Settings
 from quantboot._types import Array, Fields
 

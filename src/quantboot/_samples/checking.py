@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 from quantboot._backends import HOST, Backend, backend_for, shared_backend
-from quantboot._samples import conversion
 from quantboot._samples.base import Sample
+from quantboot._samples.cluster_ids import cluster_codes
 from quantboot._samples.clusters import Clustered
 from quantboot._samples.counts import Counts, counts_sample
 from quantboot._samples.dask import as_dask_array, is_dask
@@ -47,6 +47,6 @@ def _clustered_sample(data: Clustered, name: str) -> tuple[Backend, Sample]:
             raise TypeError(f"ids must be integer codes on {backend.name}, not {data.ids.dtype}.")
         is_signed = backend.xp.isdtype(data.ids.dtype, "signed integer")
         return backend, replace(sample, ids=data.ids if is_signed else backend.indexes(data.ids))
-    codes, no_id = conversion.cluster_codes(data.ids)
+    codes, no_id = cluster_codes(data.ids)
     codes, masked_id = split_mask(codes)
     return HOST, replace(sample, ids=codes, masked_ids=masked_id, null_ids=no_id)

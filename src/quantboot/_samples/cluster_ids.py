@@ -1,12 +1,44 @@
-"""Cluster ids that are numbers, as integer codes from zero up."""
+"""Cluster ids, as integer codes from zero up."""
+
+from typing import Any
 
 import numpy as np
 
 from quantboot._compiled import compiled, kernel_path
+from quantboot._samples.containers import read_container
+from quantboot._samples.missing import WithNulls, is_null, masked_like
 from quantboot._types import Array
 
 _BLOCK = 2**22  # ids at a time, so that Ctrl-C is heard
 _FIRST_TABLE_SIZE = 2**10
+
+
+def as_labels(ids: Any) -> WithNulls:
+    """Ids as an array of any dtype, and which of them are null."""
+    labels, nulls = read_container(ids, "ids")
+    if not labels.ndim:
+        raise TypeError(f"ids must be an array or a sequence, not {type(ids).__name__}.")
+    return labels, nulls
+
+
+def cluster_codes(ids: Any) -> WithNulls:
+    """Ids as integers from zero up, masked where they were, and which of them are null."""
+    labels, nulls = as_labels(ids)
+    flat = np.ma.getdata(labels).ravel()
+    if flat.dtype.kind in "OSUT":
+        seen: dict[object, int] = {}
+        try:
+            codes = np.fromiter((seen.setdefault(x, len(seen)) for x in flat.tolist()), np.int64)
+        except TypeError as error:
+            raise TypeError(f"ids must be integers or strings: {error}.") from None
+        unknown = np.array([is_null(label) for label in seen], bool)[codes]
+    else:
+        codes = numeric_codes(flat)
+        unknown = np.zeros(flat.shape, bool) if flat.dtype.kind in "iu" else flat != flat
+    unknown = unknown.reshape(labels.shape)
+    if nulls is not None:
+        unknown = unknown | nulls
+    return masked_like(labels, codes), unknown if unknown.any() else None
 
 
 def numeric_codes(ids: Array) -> Array:

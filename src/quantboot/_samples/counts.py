@@ -9,8 +9,8 @@ import numpy as np
 
 from quantboot._backends import Backend, backend_for, shared_backend, untraced
 from quantboot._samples.base import Container, Sample, as_size
-from quantboot._samples.conversion import units_of
 from quantboot._samples.dense import dense_sample
+from quantboot._samples.units import units_of
 from quantboot._select import Request, Selector
 from quantboot._select.sort import gather_by_quantile, search_by_quantile, to_sortable
 from quantboot._types import Array

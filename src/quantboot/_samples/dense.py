@@ -5,15 +5,15 @@ from typing import Any
 import numpy as np
 
 from quantboot._backends import HOST, Backend
-from quantboot._samples import conversion
 from quantboot._samples.base import Sample
+from quantboot._samples.conversion import as_numbers
 from quantboot._types import Array
 
 
 def dense_sample(backend: Backend, data: Any, name: str) -> Sample:
     if backend is not HOST:
         return Sample(backend.asarray(data, name))
-    values, nulls = conversion.as_numbers(data, name)
+    values, nulls = as_numbers(data, name)
     values, masked = split_mask(values)
     return Sample(values, masked=masked, nulls=nulls)
 

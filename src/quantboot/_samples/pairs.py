@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from quantboot._backends import Backend
-from quantboot._samples import conversion
 from quantboot._samples.arms import Arm, score_limits
 from quantboot._samples.base import Sample, either
+from quantboot._samples.cluster_ids import as_labels, cluster_codes
 from quantboot._samples.cluster_totals import ClusterTotals, cluster_totals
 from quantboot._samples.design_effect import scores
 from quantboot._select.sort import to_sortable
@@ -42,11 +42,11 @@ def rank_correlation(backend: Backend, settings: Settings, control: Arm, treatme
 
 def with_shared_codes(control: Sample, treatment: Sample, ids: tuple[Any, Any]) -> list[Sample]:
     """The samples with codes that mean the same in both. `ids` are the caller's, on the host."""
-    first, second = (np.ma.getdata(conversion.as_labels(each)[0]).ravel() for each in ids)
+    first, second = (np.ma.getdata(as_labels(each)[0]).ravel() for each in ids)
     kinds = {first.dtype.kind, second.dtype.kind}
     if len(kinds) > 1:  # NumPy would turn numbers into strings, and long integers into floats
         first, second = first.astype(object), second.astype(object)
-    codes = conversion.cluster_codes(np.concatenate([first, second]))[0]
+    codes = cluster_codes(np.concatenate([first, second]))[0]
     c_codes, t_codes = codes[: first.size], codes[first.size :]
     known = (_known(control, c_codes), _known(treatment, t_codes))
     if not np.isin(*known, kind="table").any():
