@@ -115,8 +115,8 @@ def _raise_for_bad_input(inputs: Inputs, bits: Array) -> None:
 
     for position, (name, sample) in enumerate(inputs.samples.items()):
         # On an accelerator, looking would mean waiting. There the result is NaN instead.
-        if sample.promise and backend.on_cpu and is_set(INVALID_INPUT[position]):
-            raise ValueError(f"{name} {sample.promise}.")
+        if sample.invalid_input_message and backend.on_cpu and is_set(INVALID_INPUT[position]):
+            raise ValueError(f"{name} {sample.invalid_input_message}.")
         if inputs.settings.resolution and backend.on_cpu and is_set(TOO_CLOSE[position]):
             raise too_close_error(name)
         if inputs.settings.nan_policy != "raise":

@@ -38,13 +38,14 @@ def check_limits(settings: Settings, columns: int, sizes: Sequence[float]) -> No
         )
     kept = columns * n_quantiles * count
     if settings.keep_distribution and kept > _MAX_KEPT:
-        raise ValueError(
+        message = (
             f"Keeping n_resamples={count:,} for {columns:,} columns would hold {kept:,} "
             f"replicates, and the limit is {_MAX_KEPT:,}. Use fewer, split the batch, or pass "
             "keep_distribution=False to quantile_diff_ci."
-            + " Or is `axis` not the axis of observations?"
-            * (columns > min(sizes))
         )
+        if columns > min(sizes):
+            message += " Or is `axis` not the axis of observations?"
+        raise ValueError(message)
 
 
 def _check_tables(settings: Settings, max_n: float) -> None:

@@ -20,11 +20,10 @@ OneSampleMethod: TypeAlias = Literal["order-statistic", "binomial", "poisson"]
 def choice(name: str, value: object, kind: Any) -> str:
     if not isinstance(value, str) or value not in kind.__args__:
         *others, last = map(repr, get_args(kind))
-        is_scipys = name == "method" and str(value).lower() in ("percentile", "basic", "bca")
-        hint = " SciPy's 'percentile' is 'multinomial' here." * (
-            is_scipys and "multinomial" in get_args(kind)
-        )
-        raise ValueError(f"{name} must be {', '.join(others)} or {last}, not {value!r}.{hint}")
+        message = f"{name} must be {', '.join(others)} or {last}, not {value!r}."
+        if "multinomial" in get_args(kind) and str(value).lower() in ("percentile", "basic", "bca"):
+            message += " SciPy's 'percentile' is 'multinomial' here."
+        raise ValueError(message)
     return str(value)
 
 
@@ -80,10 +79,8 @@ def step(value: object) -> float | np.timedelta64 | None:
     if isinstance(value, datetime.timedelta | np.timedelta64):
         # NumPy would read pandas' own in microseconds.
         duration = np.timedelta64(getattr(value, "asm8", value))
-        if (
-            np.datetime_data(duration.dtype)[0] in ("generic", "Y", "M")
-            or not duration > 0 * duration
-        ):
+        has_fixed_length = np.datetime_data(duration.dtype)[0] not in ("generic", "Y", "M")
+        if not (has_fixed_length and duration > 0 * duration):
             raise ValueError(
                 f"resolution must be a positive duration of fixed length, not {value}."
             )
@@ -125,12 +122,11 @@ def with_interval(
             "sequential_size is not a switch. Pass the size of an arm at which the interval should "
             "be tightest, such as the size that you plan to reach, or None for a single look."
         )
+    size = None if sequential_size is None else whole_number("sequential_size", sequential_size)
     return settings._replace(
         confidence_level=probability("confidence_level", confidence_level),
         alternative=choice("alternative", alternative, Alternative),
-        sequential_size=None
-        if sequential_size is None
-        else whole_number("sequential_size", sequential_size),
+        sequential_size=size,
     )
 
 
@@ -151,10 +147,10 @@ def difference_settings(
 ) -> Settings:
     settings = basic_settings(q, method, Method, nan_policy, resolution)
     exact = isinstance(n_resamples, float | np.floating) and n_resamples == math.inf
-    settings = with_interval(settings, confidence_level, alternative, sequential_size)._replace(
-        n_resamples=math.inf
-        if exact
-        else whole_number("n_resamples", n_resamples, ", or math.inf"),
+    settings = with_interval(settings, confidence_level, alternative, sequential_size)
+    count = math.inf if exact else whole_number("n_resamples", n_resamples, ", or math.inf")
+    settings = settings._replace(
+        n_resamples=count,
         relative=flag("relative", relative),
         paired=flag("paired", paired),
         simultaneous=flag("simultaneous", simultaneous),

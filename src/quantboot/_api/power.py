@@ -130,7 +130,8 @@ def quantile_power(
     reliable = (fields["reliable"] > 0) & np.isfinite(effect + n + power)
     for reason, applies in problems.items():
         reliable = reliable & ~applies
-        reasons += [reason] * bool(applies.any())
+        if applies.any():
+            reasons.append(reason)
     if not reasons and not reliable.all():
         reasons = [
             "The pilot gives no usable standard error, or no effect of that sign has this power."

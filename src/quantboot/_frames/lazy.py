@@ -105,7 +105,9 @@ class LazyTable:
 
     def _guess_edges(self) -> dict[str, list[Any]]:
         columns = self.columns
-        chosen = [*columns.keys, *columns.metrics, *[COUNT] * columns.counted]
+        chosen = [*columns.keys, *columns.metrics]
+        if columns.counted:
+            chosen.append(COUNT)
         head = self._collect(self._rows.select(chosen).head(pilot.ROWS))
         groups, _ = factorize(head, columns.keys)
         counts = head[COUNT].to_numpy() if columns.counted else np.ones(len(head))

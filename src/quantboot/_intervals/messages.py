@@ -47,7 +47,9 @@ def _place(settings: Settings, hit: Array) -> str:
 def _cause(
     settings: Settings, diagnostic: Diagnostic, hit: Array, figures: Mapping[str, Array]
 ) -> str:
-    level = f"{settings.confidence_level * 100:.12g}%" + " simultaneous" * settings.simultaneous
+    level = f"{settings.confidence_level * 100:.12g}%"
+    if settings.simultaneous:
+        level += " simultaneous"
     match diagnostic:
         case Diagnostic.NAN_IN_CONTROL:
             return (
@@ -79,10 +81,13 @@ def _cause(
             return text
         case Diagnostic.FEW_CLUSTERS:
             size = max(MIN_CLUSTERS, int(values_needed(settings)[hit.any(axis=1)].max()))
-            return (
+            text = (
                 f"there are too few clusters. It takes {size:,}, with sizes even enough to "
-                f"weigh as half that many."
-            ) + " A sequential interval takes more." * bool(settings.sequential_size)
+                "weigh as half that many."
+            )
+            if settings.sequential_size:
+                text += " A sequential interval takes more."
+            return text
         case Diagnostic.FEW_RESAMPLES:
             return (
                 f"a {level} interval needs n_resamples of at least {resamples_needed(settings):,}."

@@ -29,10 +29,8 @@ def percentile_interval(
     xp, count = backend.xp, replicates.shape[-1]
     # The k-th smallest and the k-th largest replicate have depth k.
     depth = (count + 1) * level.tail // 1
-    from_below, from_above = (
-        backend.rows.count(replicates <= 0),
-        backend.rows.count(replicates >= 0),
-    )
+    from_below = backend.rows.count(replicates <= 0)
+    from_above = backend.rows.count(replicates >= 0)
     depth_of_zero = nearer_end(backend, settings, from_below, from_above) + 1
     pvalue = backend.reals(depth_of_zero) * sum(settings.sides) / (count + 1)
 

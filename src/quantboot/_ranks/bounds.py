@@ -35,9 +35,8 @@ def interval_ranks(
             parts.append(_order_statistic_ranks(planner, q, level, size, max_n))
         else:
             parts.append(_percentile_ranks(planner, q, settings.method, level, size, max_n))
-    return backend.indexes(planner.xp.concat(parts, axis=-2)), missing_bounds(
-        backend, settings, level, n
-    )
+    ranks = backend.indexes(planner.xp.concat(parts, axis=-2))
+    return ranks, missing_bounds(backend, settings, level, n)
 
 
 def _order_statistic_ranks(

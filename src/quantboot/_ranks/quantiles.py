@@ -107,9 +107,8 @@ def estimate_ranks(backend: Backend, q: tuple[float, ...], n: Array | int) -> tu
     else:
         below, weight = quantiles.times(n - 1)
     ranks = planner.clip(below + planner.indexes([[1, 2]]), most=n)
-    return backend.indexes(ranks), backend.reals(
-        [[weight]] if isinstance(weight, float) else weight
-    )
+    weight = [[weight]] if isinstance(weight, float) else weight
+    return backend.indexes(ranks), backend.reals(weight)
 
 
 @elementwise

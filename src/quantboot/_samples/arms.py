@@ -120,9 +120,8 @@ def score_limits(
 ) -> tuple[Array, Array | None]:
     """The two values beside each estimate, and under `resolution` the rank of the lower."""
     ranks, _ = estimate_ranks(backend, settings.q, n)
-    return selector.values_at(ranks, span=2), None if settings.resolution is None else ranks[
-        ..., :1
-    ]
+    spread_rank = None if settings.resolution is None else ranks[..., :1]
+    return selector.values_at(ranks, span=2), spread_rank
 
 
 def _selectors(backend: Backend, request: Request, samples: Sequence[Sample]) -> list[Selector]:

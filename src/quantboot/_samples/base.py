@@ -96,8 +96,8 @@ class Sample(Record):
         return hasattr(self.values, "chunks")
 
     @property
-    def promise(self) -> str:
-        """What it means for this sample if its selector finds `invalid_input`."""
+    def invalid_input_message(self) -> str:
+        """What is wrong with it if its selector finds `invalid_input`. A bare array has none."""
         if self.groups is not None:
             return "is Grouped, but has a code that is out of range"
         if self.upper is not None:
@@ -107,9 +107,9 @@ class Sample(Record):
             )
         if self.counts is not None:
             return "has counts that are negative or fractional, or whose total overflows"
-        return (
-            "is Sorted, but its values are not in ascending order along the axis" * self.is_sorted
-        )
+        if self.is_sorted:
+            return "is Sorted, but its values are not in ascending order along the axis"
+        return ""
 
     def left_out(self) -> Array | None:
         """Which observations are masked or null. NaN among the values is not looked for."""

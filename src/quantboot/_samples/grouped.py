@@ -108,10 +108,8 @@ class GroupedSelector(Selector):
         self._totals = None
         if counts is not None:
             self._totals = xp.cumulative_sum(backend.indexes(counts), axis=0, include_initial=True)
-        self._start, self._stop = (
-            starts[:n_groups, None, None],
-            starts[1 : n_groups + 1, None, None],
-        )
+        self._start = starts[:n_groups, None, None]
+        self._stop = starts[1 : n_groups + 1, None, None]
         before_nan = self._before(starts[n_groups : 2 * n_groups + 1, None, None])
         self.has_nan = before_nan[1:, ...] > before_nan[:-1, ...]
         self.max_n = sample.max_total or values.shape[0]

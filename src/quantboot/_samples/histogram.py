@@ -114,10 +114,9 @@ class HistogramSelector(Selector):
         counts, invalid = whole_counts(backend, sample)
         if sample.cumulative:
             invalid = invalid | falls
-        in_order = xp.all(lower < upper, axis=-1) & xp.all(
-            lower[..., 1:] == upper[..., :-1], axis=-1
-        )
-        self.invalid_input = invalid[..., None] | ~in_order[..., None, None]
+        edges_rise = xp.all(lower < upper, axis=-1)
+        edges_meet = xp.all(lower[..., 1:] == upper[..., :-1], axis=-1)
+        self.invalid_input = invalid[..., None] | ~(edges_rise & edges_meet)[..., None, None]
 
         self._counts = counts
         self._last_ranks = xp.cumulative_sum(counts, axis=-1, dtype=backend.index)
@@ -196,13 +195,15 @@ def _axis_of_edges(counts: Array, edges: Array) -> int:
         extra = [ours - theirs for ours, theirs in zip(edges.shape, counts.shape, strict=True)]
         if sorted(extra) == [0] * (edges.ndim - 1) + [1]:
             return extra.index(1)
-    hint = " Given upper bounds, put the lowest edge in front, such as 0, and keep any inf last."
-    raise ValueError(
+    message = (
         "There must be one more edge than there are buckets, but counts has shape "
         f"{tuple(counts.shape)} and edges {tuple(edges.shape)}."
-        + hint
-        * (edges.ndim > 0 and edges.shape[-1] in counts.shape)
     )
+    if edges.ndim > 0 and edges.shape[-1] in counts.shape:
+        message += (
+            " Given upper bounds, put the lowest edge in front, such as 0, and keep any inf last."
+        )
+    raise ValueError(message)
 
 
 def _check_order(backend: Backend, data: Histogram) -> None:

@@ -70,9 +70,8 @@ def _correlation(backend: Backend, cross: Array, c_squares: Array, t_squares: Ar
     xp = backend.xp
     correlation = cross / (xp.sqrt(c_squares) * xp.sqrt(t_squares))
     # Rounding must not part arms that move exactly together.
-    correlation = xp.where(
-        correlation > 1 - 8 * float(xp.finfo(backend.real).eps), 1.0, correlation
-    )
+    nearly_one = 1 - 8 * float(xp.finfo(backend.real).eps)
+    correlation = xp.where(correlation > nearly_one, 1.0, correlation)
     return xp.where(xp.isfinite(correlation), backend.clip(correlation, -1.0), 0.0)
 
 

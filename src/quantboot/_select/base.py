@@ -37,7 +37,7 @@ class Selector(ABC):
     max_n: int
     #: Which columns hold NaN, with shape ``(*batch, 1, 1)``, or one bool for all of them.
     has_nan: Array | bool = False
-    #: Likewise, which columns broke a promise, such as that they are sorted.
+    #: Likewise, which columns are not what the caller said, such as sorted.
     invalid_input: Array | bool = False
 
     @abstractmethod
@@ -75,9 +75,8 @@ class Selector(ABC):
         too close to another.
         """
         backend, values = self.backend, self.values_at(ranks, span)
-        counts = self.count_below(
-            backend.xp.concat(tie_edges(backend, values, resolution), axis=-1)
-        )
+        edges = tie_edges(backend, values, resolution)
+        counts = self.count_below(backend.xp.concat(edges, axis=-1))
         width = values.shape[-1]
         return values, [counts[..., at * width : (at + 1) * width] for at in range(4)]
 

@@ -92,9 +92,8 @@ def _gather_groups(groups: Array, n_groups: int, arrays: list[Array]) -> tuple[A
             for source, target in zip(arrays, gathered, strict=True):
                 source[block].take(rows, out=target[first : first + rows.size], mode="clip")
 
-    thread_map(
-        move_by_comparing if used.size <= _FEW_CODES else move_by_sorting, range(len(blocks))
-    )
+    move = move_by_comparing if used.size <= _FEW_CODES else move_by_sorting
+    thread_map(move, range(len(blocks)))
     return starts, gathered
 
 
@@ -119,5 +118,5 @@ def _sort_rows(arrays: list[Array]) -> None:
 
 def _runs(items: Array, keys: Array) -> list[Array]:
     """The `items`, cut wherever their `keys` change."""
-    cuts = [0, *(np.flatnonzero(np.diff(keys)) + 1).tolist(), items.size]
-    return [items[start:stop] for start, stop in pairwise(cuts) if stop > start]
+    edges = [0, *(np.flatnonzero(np.diff(keys)) + 1).tolist(), items.size]
+    return [items[start:stop] for start, stop in pairwise(edges) if stop > start]

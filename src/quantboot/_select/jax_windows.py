@@ -125,9 +125,8 @@ def _enclose(x: Array, guide: Array, ends: Array, width: int) -> _Bracket:
         passes, bracket = state
         (low, high), (below, through) = bracket
         start, stop = counts(guide < low[:, None], guide <= high[:, None])
-        share = (ends - below + np.array([-0.5, 0.5], np.float32) * with_slack(passes)[2]) / (
-            through - below
-        )
+        margin = np.array([-0.5, 0.5], np.float32) * with_slack(passes)[2]
+        share = (ends - below + margin) / (through - below)
         place = jnp.clip(start + (share * (stop - start)).astype(np.int32), start, stop - 1)
         guess = guide.at[place].get(mode="clip")
         middle = (low & high) + ((low ^ high) >> 1)  # which cannot overflow

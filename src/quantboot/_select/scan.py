@@ -69,9 +69,8 @@ class RunningTally:
             total.checksum += part.checksum
             offered = int(total.counts @ self._plan.keep)
             limit = self._plan.limit or 2 * pilot_size(offered)
-            stride = max(
-                total.stride, part.stride, 1 << (max(offered - 1, 0) // limit).bit_length()
-            )
+            stride_to_fit = 1 << (max(offered - 1, 0) // limit).bit_length()  # a power of two
+            stride = max(total.stride, part.stride, stride_to_fit)
             if stride > total.stride:
                 thinned = subsample(total.kept, stride // total.stride, offered)
                 total.kept, total.stride = self._room[:0], stride
