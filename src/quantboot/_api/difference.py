@@ -7,7 +7,6 @@ from quantboot import _core
 from quantboot._api import call, options
 from quantboot._api.labels import check_units, warn_if_misaligned
 from quantboot._intervals.results import ConfidenceInterval, DifferenceResult
-from quantboot._settings import Settings
 
 
 def quantile_diff_ci(
@@ -108,21 +107,13 @@ def quantile_diff_ci(
         paired=paired,
         sequential_size=sequential_size,
     )
-    check_units({"control": control, "treatment": treatment})
-    result, reasons = difference(control, treatment, settings, axis=axis, rng=rng)
-    warn_if_misaligned(control, treatment, axis)
-    call.warn(reasons)
-    return result
-
-
-def difference(
-    control: object, treatment: object, settings: Settings, *, axis: object = 0, rng: object = None
-) -> tuple[DifferenceResult, list[str]]:
-    """The result and the reasons why it is not reliable, for a caller that does its own warning."""
     data = {"control": control, "treatment": treatment}
+    check_units(data)
     # `call.run` checks the data, and then calls this, compiled and in blocks where that helps.
     algorithm = _core.exact_difference if settings.n_resamples == math.inf else _core.difference
     fields, reasons = call.run(algorithm, settings, data, axis, rng)
+    warn_if_misaligned(control, treatment, axis)
+    call.warn(reasons)
     fields.setdefault("bootstrap_distribution", None)
     interval = ConfidenceInterval(fields.pop("low"), fields.pop("high"))
-    return DifferenceResult(confidence_interval=interval, _settings=settings, **fields), reasons
+    return DifferenceResult(confidence_interval=interval, _settings=settings, **fields)

@@ -83,9 +83,9 @@ def sums_in_engine(
     whole = centring(HOST, n.astype(float), n_above, n_below, spread_rank)
 
     clusters = _scored(search, _totals(search, limits), whole)
-    levels, size = range(len(settings.q)), nw.col("size").cast(nw.Float64)
+    each_q, size = range(len(settings.q)), nw.col("size").cast(nw.Float64)
     terms = {"squared_size": size * size}
-    for i in levels:
+    for i in each_q:
         square = nw.col(f"v{i}") * nw.col(f"v{i}")
         terms |= {
             f"square{i}": square,
@@ -95,8 +95,8 @@ def sums_in_engine(
     if controls is not None:
         clusters = search.rows.join(clusters, {"group": np.arange(n.size), "control": controls})
         is_control = (nw.col("group") == nw.col("control")).cast(nw.Int32)
-        clusters = clusters.with_columns(**{f"c{i}": nw.col(f"v{i}") * is_control for i in levels})
-        for i in levels:  # the window hands each cluster's v in the control to its other variants
+        clusters = clusters.with_columns(**{f"c{i}": nw.col(f"v{i}") * is_control for i in each_q})
+        for i in each_q:  # the window hands each cluster's v in the control to its other variants
             terms[f"cross{i}"] = nw.col(f"v{i}") * nw.col(f"c{i}").sum().over("control", CLUSTER)
     by_group = clusters.select("group", "size", **terms).group_by("group")
     sums = by_group.agg(nw.col("size", *terms).sum(), clusters=nw.len())
@@ -108,15 +108,15 @@ def sums_in_engine(
         return array
 
     check_unchanged(search.sizes, gathered("size").ravel())
-    between = gathered(*(f"square{i}" for i in levels))
+    between = gathered(*(f"square{i}" for i in each_q))
     return ClusterSums(
         between=between,
-        between_per_value=gathered(*(f"per_value{i}" for i in levels)),
-        concentration=gathered(*(f"fourth{i}" for i in levels)) / between**2,
+        between_per_value=gathered(*(f"per_value{i}" for i in each_q)),
+        concentration=gathered(*(f"fourth{i}" for i in each_q)) / between**2,
         within=whole.within,
         n_clusters=gathered("clusters"),
         squared_sizes=gathered("squared_size"),
-        cross=None if controls is None else gathered(*(f"cross{i}" for i in levels)),
+        cross=None if controls is None else gathered(*(f"cross{i}" for i in each_q)),
     )
 
 

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from quantboot._frames.queries import extremes, loosened
+from quantboot._frames.queries import loosened
+from quantboot._select.dtypes import extremes
 
 ROWS = 16_384
 # Each edge costs a sum over all rows. Beyond this many, a histogram is cheaper.
@@ -19,7 +20,7 @@ _MOST_EDGES = 16
 _FEW_GROUPS = 8
 # How far a guess reaches, in standard errors of the pilot. A shared one allows for the differences
 # between groups, and for the wide windows of small ones.
-_OWN_REACH, _SHARED_REACH = 3.5, 32
+_OWN_DEVIATIONS, _SHARED_DEVIATIONS = 3.5, 32
 
 
 def guess_edges(
@@ -36,11 +37,11 @@ def guess_edges(
     """
     labels = np.unique(groups)
     if labels.size > _FEW_GROUPS:
-        ranges = _ranges(values, counts, q, _SHARED_REACH)
+        ranges = _ranges(values, counts, q, _SHARED_DEVIATIONS)
     else:
         ranges = []
         for label in labels:
-            ranges += _ranges(values[groups == label], counts[groups == label], q, _OWN_REACH)
+            ranges += _ranges(values[groups == label], counts[groups == label], q, _OWN_DEVIATIONS)
 
     edges: list[Any] = []
     for low, high in sorted(ranges):
@@ -55,17 +56,17 @@ def guess_edges(
             edges += [low, high]
     if len(edges) > _MOST_EDGES:
         edges = [edges[0], edges[-1]]
-    least, greatest = extremes(values.dtype)
+    least, greatest = extremes(values.dtype).tolist()
     return [edge for edge in edges if least < edge < greatest]
 
 
 def _ranges(
-    values: NDArray[Any], counts: NDArray[Any], q: Sequence[float], reach: float
+    values: NDArray[Any], counts: NDArray[Any], q: Sequence[float], deviations: float
 ) -> list[tuple[Any, Any]]:
-    """The values `reach` standard errors below and above each quantile."""
-    order, levels = np.argsort(values), np.array(q)
+    """The values so many standard errors below and above each quantile."""
+    order, quantiles = np.argsort(values), np.array(q)
     shares = np.cumsum(counts[order], dtype=float) / counts.sum(dtype=float)
-    width = reach * np.sqrt(levels * (1 - levels) / values.size)
-    lows = values[order[np.searchsorted(shares[:-1], levels - width)]]
-    highs = values[order[np.searchsorted(shares[:-1], levels + width)]]
+    width = deviations * np.sqrt(quantiles * (1 - quantiles) / values.size)
+    lows = values[order[np.searchsorted(shares[:-1], quantiles - width)]]
+    highs = values[order[np.searchsorted(shares[:-1], quantiles + width)]]
     return list(zip(lows.tolist(), highs.tolist(), strict=True))

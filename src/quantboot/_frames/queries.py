@@ -38,10 +38,6 @@ class MetricRows:
     engine: Engine
 
     @property
-    def extremes(self) -> tuple[Any, Any]:
-        return extremes(self.dtype)
-
-    @property
     def carried(self) -> list[str]:
         """The columns that make up a value."""
         return ["x", COUNT] if self.counted else ["x"]
@@ -76,11 +72,6 @@ class MetricRows:
         if not self.keys:
             return rows.filter(~X.is_null()).with_columns(group=nw.lit(0, nw.Int64))
         return rows.filter(~X.is_null()).join(self.groups, on=list(self.keys))
-
-
-def extremes(dtype: np.dtype[Any]) -> tuple[Any, Any]:
-    """The least and greatest value of a type."""
-    return (-np.inf, np.inf) if dtype.kind == "f" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
 
 
 def loosened(low: Any, high: Any) -> tuple[Any, Any]:

@@ -20,6 +20,7 @@ from numpy.typing import NDArray
 from quantboot._backends import HOST
 from quantboot._frames.columns import COUNT
 from quantboot._frames.queries import Arrays, MetricRows, X, check_unchanged
+from quantboot._select.dtypes import extremes
 from quantboot._select.groups import sort_groups
 
 # It is quicker to fetch this many values than to scan the table again.
@@ -55,7 +56,7 @@ class Search:
         self.sizes = below[:, -1]
         counts = np.diff(below, prepend=0)
         group, piece = np.nonzero(counts)
-        least, greatest = rows.extremes
+        least, greatest = extremes(rows.dtype).tolist()
         lows = np.array([least, *edges], rows.dtype)
         highs = np.array([*map(_just_below, edges), greatest], rows.dtype)
         self._first_bins = Bins(

@@ -84,10 +84,10 @@ def diagnose_sizes(
     for arm in arms:
         few_clusters = _has_few_clusters(backend, settings, level, arm) | few_clusters
     count = settings.n_resamples
-    if level.progress is None or not 0 < count < math.inf:
-        few_resamples = 0 < count < resamples_needed(settings)
-    else:
+    if level.is_sequential and 0 < count < math.inf:
         few_resamples = (count + 1) * level.tail < 1
+    else:
+        few_resamples = 0 < count < resamples_needed(settings)
     return {
         Diagnostic.THIN_TAIL: missing[..., :1] | missing[..., 1:],
         Diagnostic.FEW_CLUSTERS: few_clusters,

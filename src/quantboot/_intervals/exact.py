@@ -33,7 +33,8 @@ class _Search(NamedTuple):
 def exact_interval(
     settings: Settings, level: Level, effect: Effect, control: Distribution, treatment: Distribution
 ) -> Interval:
-    backend, tail = effect.backend, float(level.tail) if level.progress is None else level.tail
+    backend = effect.backend
+    tail = level.tail if level.is_sequential else float(level.tail)
     low, up_to_zero = _lower_bound(effect, control, treatment, tail)
     # Small probabilities are accurate only when summed from their own end, so the upper bound is
     # found as the lower bound of the negated values.
@@ -43,7 +44,7 @@ def exact_interval(
     )
     pvalue = sum(settings.sides) * nearer_end(backend, settings, up_to_zero, from_zero)
     pvalue = backend.clip(pvalue, MIN_TAIL, 1.0)
-    if level.progress is not None:  # far below `sequential_size`, the tables do not reach
+    if level.is_sequential:  # far below `sequential_size`, the tables do not reach
         low = backend.xp.where(tail < MIN_TAIL, -math.inf, low)
         high = backend.xp.where(tail < MIN_TAIL, -math.inf, high)
     return Interval(low, 0.0 - high, pvalue, _standard_deviation(effect, control, treatment))

@@ -37,7 +37,7 @@ def percentile_interval(
     if settings.simultaneous:
         low, high, adjusted = _band(backend, settings, replicates, depth, depth_of_zero)
         pvalue = xp.maximum(pvalue, adjusted)
-    elif level.progress is not None:  # each column has a depth of its own
+    elif level.is_sequential:  # each column has a depth of its own
         low, high = _at_depth(backend, backend.rows.sort(replicates), backend.indexes(depth))
     elif depth > 0:
         low, high = kth_from_each_end(backend, replicates, depth)

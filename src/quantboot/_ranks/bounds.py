@@ -24,7 +24,7 @@ def interval_ranks(
         ranks = sequence_ranks(backend, settings, n, max_n)
         is_given = backend.indexes(list(settings.sides)) == 1
         return backend.clip(ranks, 1, n), ((ranks < 1) | (ranks > n)) & is_given
-    planner = HOST if isinstance(n, int) and level.progress is None else backend
+    planner = HOST if isinstance(n, int) and not level.is_sequential else backend
     size = backend.indexes([[n]]) if isinstance(n, int) and planner is not HOST else n
     # Each quantile needs a table, so many of them are taken a few at a time.
     step = int(min(len(settings.q), planner.block_size / window_width(settings.q, max_n) + 1))
@@ -68,5 +68,5 @@ def _percentile_ranks(
 
 def _generous(backend: Backend, level: Level) -> Array | float:
     """A tail that a probability equal to it, but for rounding, does not exceed."""
-    tail = float(level.tail) if level.progress is None else level.tail
+    tail = level.tail if level.is_sequential else float(level.tail)
     return tail * (1 + max(TOLERANCE, 4 * float(backend.xp.finfo(backend.real).eps)))

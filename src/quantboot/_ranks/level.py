@@ -25,7 +25,11 @@ class Level(NamedTuple):
     #: The same, as a number of standard errors.
     z: float | Array
     #: For a sequential interval, the sample size in units of `mixture_size`.
-    progress: Array | None = None
+    relative_size: Array | None = None
+
+    @property
+    def is_sequential(self) -> bool:
+        return self.relative_size is not None
 
 
 def interval_level(backend: Backend, settings: Settings, sizes: Sequence[Array | int]) -> Level:
@@ -57,7 +61,7 @@ def sequential_pvalue(
     backend: Backend, settings: Settings, level: Level, usual: Array, excludes_zero: Array
 ) -> Array:
     """The p-value that holds at any time, from the `usual` one."""
-    xp, u, alpha = backend.xp, level.progress, float(settings.alpha)
+    xp, u, alpha = backend.xp, level.relative_size, float(settings.alpha)
     assert u is not None
     z = _normal_deviate(backend, backend.clip(usual / sum(settings.sides), most=0.5))
     exponent = z * z * u / (2 * (1 + u))

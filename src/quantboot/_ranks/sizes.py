@@ -34,7 +34,7 @@ def values_needed(settings: Settings) -> Array:
 
 def missing_bounds(backend: Backend, settings: Settings, level: Level, n: Array | int) -> Array:
     """Whether `n` values are too few for a lower and for an upper bound, as ``(..., Q, 2)``."""
-    if level.progress is None:
+    if not level.is_sequential:
         return n < backend.indexes(np.minimum(values_needed(settings), backend.max_size))
     xp, needed = backend.xp, backend.reals(values_needed(settings))
     growth = xp.where(level.tail < MIN_TAIL, math.inf, xp.log(level.tail) / math.log(settings.tail))

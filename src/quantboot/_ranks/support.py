@@ -44,11 +44,11 @@ def rank_window(n: int, q: float) -> tuple[int, int]:
 
 def rank_windows(n: Array, q: Sequence[float], n_effective: Array) -> tuple[Array, Array]:
     """The same for NumPy sizes that broadcast against ``(..., Q)``, and may be worth fewer."""
-    levels, stretch = np.array(q), (n + 1) / (n_effective + 1)
-    halfwidth = _DEVIATIONS * np.sqrt((n_effective + 1) * levels * (1 - levels)) + _PADDING
+    quantiles, stretch = np.array(q), (n + 1) / (n_effective + 1)
+    halfwidth = _DEVIATIONS * np.sqrt((n_effective + 1) * quantiles * (1 - quantiles)) + _PADDING
     # In floats, the centre of a huge sample is out by more ranks than the slack covers.
     width = np.ceil(stretch * (halfwidth + 2 * _SLACK) + n * 2.0**-51)
-    centre, width = (np.minimum(x, n).astype(np.int64) for x in (levels * n, width))
+    centre, width = (np.minimum(x, n).astype(np.int64) for x in (quantiles * n, width))
     return np.maximum(centre - width, 1), centre + np.minimum(width, n - centre)
 
 

@@ -15,9 +15,7 @@ from quantboot._samples.sorted import Sorted
 
 
 def as_sample(data: object, name: str) -> tuple[Backend, Sample]:
-    """Errors call the data by `name`. A `Sample`, which only `compare` passes, stays as it is."""
-    if isinstance(data, Sample):
-        return HOST, data
+    """Errors call the data by `name`."""
     if isinstance(data, Counts):
         return counts_sample(data)
     if isinstance(data, Histogram):

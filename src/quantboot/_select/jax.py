@@ -10,7 +10,7 @@ from jax import lax
 from quantboot._backends import Backend
 from quantboot._backends.jax_keys import counts
 from quantboot._select.base import Request, tie_edges
-from quantboot._select.jax_windows import select, window_width, windows
+from quantboot._select.jax_windows import buffer_width, select, windows
 from quantboot._select.sort import SortSelector
 from quantboot._types import Array
 
@@ -61,7 +61,7 @@ def should_select(x: Array, ranks: Array, span: int) -> bool:
         return False
     rows = math.prod(np.broadcast_shapes(x.shape[:-1], ranks.shape[:-2])) * ranks.shape[-2]
     # Rough nanoseconds. Each row of ranks has its own passes over the data and its own window.
-    selecting = rows * (x.dtype.itemsize * n + 100 * window_width(n, span))
+    selecting = rows * (x.dtype.itemsize * n + 100 * buffer_width(n, span))
     return bool(selecting < 5 * x.size * math.log2(n))
 
 

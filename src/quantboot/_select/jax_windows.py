@@ -45,7 +45,7 @@ def windows(x: Array, ranks: Array, span: int) -> tuple[Array, Array]:
     return window, before[..., None]
 
 
-def window_width(n: int, span: int) -> int:
+def buffer_width(n: int, span: int) -> int:
     """The span, and room for the search to stop short of its ends."""
     width = span + 4 * math.isqrt(n)
     # Arms of nearly one size get one width, for which XLA compiles its kernels only once.
@@ -68,7 +68,7 @@ class _Bracket(NamedTuple):
 
 
 def _windows(x: Array, ranks: Array, span: int) -> tuple[Array, Array]:
-    width = window_width(x.size, span)
+    width = buffer_width(x.size, span)
     guide = lax.sort(to_keys(_subsample(x)), is_stable=False)
 
     def window_of_row(ranks: Array) -> tuple[Array, Array]:

@@ -7,6 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from quantboot._backends import HOST
 from quantboot._select.base import Request, Selector
 from quantboot._select.dtypes import extremes, round_up, sortable_dtype, to_sortable
 from quantboot._threads import thread_map
@@ -47,7 +48,7 @@ class HostSortSelector(Selector):
             self.has_nan = nan.any(axis=-1)[..., None, None]
             missing = nan if mask is None else nan | mask
         if missing is not None:
-            self.size, self.max_n = common_size(x.shape[-1] - _count(missing))
+            self.size, self.max_n = common_size(x.shape[-1] - HOST.rows.count(missing)[..., 0])
         if not x.shape[-1]:
             self._ordered = np.zeros((*x.shape[:-1], 1), values.dtype)
 
@@ -144,12 +145,6 @@ def common_size(sizes: Array) -> tuple[Array | int, int]:
     """A selector's `size` and `max_n`, from the size of each column."""
     most = int(sizes.max(initial=0))
     return (most if np.all(sizes == most) else sizes[..., None, None]), most
-
-
-def _count(flags: Array) -> Array:
-    # Summing bytes into a narrow total vectorises, which counting along an axis does not.
-    total = np.uint16 if flags.shape[-1] < 2**16 else np.int64
-    return flags.view(np.uint8).sum(axis=-1, dtype=total).astype(np.int64)
 
 
 def _gather(ordered: Array, ranks: Array) -> Array:

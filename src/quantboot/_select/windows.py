@@ -17,8 +17,8 @@ def likely_window(n: int, q: float, request: Request) -> tuple[int, int]:
         return rank_window(n, q)
     # By a normal tail bound, about one call in a thousand draws a rank further out.
     deviations = math.sqrt(2 * math.log(100 * request.n_draws * len(request.q)))
-    reach = deviations * math.sqrt(n * q * (1 - q)) + _SKEW
-    return max(1, int(n * q - reach)), min(n, int(n * q + reach))
+    halfwidth = deviations * math.sqrt(n * q * (1 - q)) + _SKEW
+    return max(1, int(n * q - halfwidth)), min(n, int(n * q + halfwidth))
 
 
 def quantile_windows(n: int, request: Request) -> Array:
