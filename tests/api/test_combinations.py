@@ -10,8 +10,10 @@ from itertools import product
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
 import pytest
 from checks import assert_same, fields, rounding, spread
+from tables import EAGER, LAZY
 
 import quantboot as qb
 
@@ -150,20 +152,19 @@ def test_arms_of_different_kinds():
         assert_same({name: x.reshape(expected[name].shape) for name, x in found.items()}, expected)
 
 
-@pytest.mark.parametrize("engine", ["pandas", "duckdb", "lazy polars"])
+@pytest.fixture(params=["pandas", "polars", "pyarrow", *LAZY])
+def make(request):
+    """Spark's tests bring their own."""
+    return (EAGER | LAZY)[request.param]
+
+
 @pytest.mark.parametrize("kind", ["Table", "Table with `cluster"])
 @pytest.mark.parametrize("name", [name for name in CALLS if CALLS[name][1] in ("one", "two")])
-def test_tables(name, kind, engine):
-    pd, pl, duckdb = (pytest.importorskip(each) for each in ("pandas", "polars", "duckdb"))
+def test_tables(name, kind, make):
     _, function, options = CALLS[name]
     x, users = X[X == X], np.arange(X.size - 3) // 2
-    events = pd.DataFrame({"x": np.tile(x, 2), "user": np.tile(users, 2) + 0.0})
-    events["arm"] = np.repeat(["a", "b"], x.size)
-    frame = {
-        "pandas": lambda: events,
-        "duckdb": lambda: duckdb.connect().from_df(events),
-        "lazy polars": lambda: pl.from_pandas(events).lazy(),
-    }[engine]()
+    events = {"x": np.tile(x, 2), "user": np.tile(users, 2) + 0.0}
+    frame = make(pa.table(events | {"arm": np.repeat(["a", "b"], x.size)}))
     options = {"value": "x", "q": Q, "cluster": None if kind == "Table" else "user", **options}
     if function == "one":
         call = partial(qb.summarize, frame, by="arm", **options)

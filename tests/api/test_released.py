@@ -130,7 +130,7 @@ def table(engine, **options):
     columns |= {"arm": np.array(["a", "b", "c"])[row % 3], "day": row // 900}
     events = pd.DataFrame(columns)
     if engine == "duckdb":
-        events = pytest.importorskip("duckdb").connect().from_arrow(pa.table(events))
+        events = pytest.importorskip("duckdb").from_arrow(pa.table(events))
     options = {"value": "ms", "variant": "arm", "control": "a"} | options
     found = pa.table(qb.compare(events, n_resamples=math.inf, **options)).to_pydict()
     if "cluster" in options:

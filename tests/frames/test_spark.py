@@ -3,6 +3,7 @@
 import numpy as np
 import pyarrow as pa
 import pytest
+from api.test_combinations import test_tables  # noqa: F401
 from tables import assert_as_by_hand, check, compared, events
 from test_compare import (  # noqa: F401
     test_a_metric_with_no_values,
