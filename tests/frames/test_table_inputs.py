@@ -199,3 +199,28 @@ def test_rows_share_a_code_only_if_they_share_their_labels(library, data):
     assert (codes >= 0).tolist() == known
     assert [distinct.rows()[code] for code in codes[known]] == list(compress(rows, known))
     assert len(distinct) == len(set(compress(rows, known)))
+
+
+@pytest.mark.parametrize(
+    ("columns", "error", "message"),
+    [
+        ({"arm": ["a", "b"], "site": [[1], [2]]}, TypeError, "must hold plain labels"),
+        ({"arm": ["a", None], "site": [None, 1]}, ValueError, "every row lacks 'site' or 'arm'"),
+    ],
+)
+def test_labels_that_make_no_groups(make, columns, error, message):
+    with pytest.raises(error, match=message):
+        compared(make(pa.table(columns | {"ms": [1.0, 2.0]})), by="site")
+
+
+def test_two_columns_of_ids_are_refused_before_any_comparison():
+    ids = np.arange(20_000)
+    with pytest.raises(ValueError, match="Is one column an id"):
+        compared(pa.table({"arm": ids, "site": ids, "ms": ids}), by="site", control=0)
+
+
+@pytest.mark.filterwarnings("ignore:Dask support is moving")
+def test_a_lazy_frame_of_another_engine_is_refused():
+    frame = pytest.importorskip("dask.dataframe").from_pandas(pd.DataFrame(events()))
+    with pytest.raises(TypeError, match="Polars, DuckDB and Spark"):
+        compared(frame)

@@ -78,7 +78,10 @@ def encode(series: nw.Series[Any]) -> Codes:
     if series.implementation.is_pyarrow():
         encoded = native.dictionary_encode().combine_chunks()
         return encoded.indices.fill_null(-1).to_numpy() + 1, len(encoded.dictionary) + 1
-    indices, labels = native.factorize()
+    try:
+        indices, labels = native.factorize()
+    except TypeError as error:  # pandas' types do not show that a column of objects holds lists
+        raise TypeError(f"`variant`, `by` and `cluster` must hold plain labels: {error}.") from None
     return np.asarray(indices) + 1, len(labels) + 1
 
 
