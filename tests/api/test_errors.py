@@ -2,7 +2,9 @@
 
 import math
 import sys
+from collections import deque
 
+import dask.array as da
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -40,15 +42,21 @@ def test_probabilities_out_of_range(name, value):
         ({"control": X + 1j}, TypeError, "control must hold real numbers.*complex"),
         ({"control": X.astype("M8[s]")}, TypeError, "control must hold real.*datetime64"),
         ({"control": [[1, 2], [3]]}, ValueError, "control is ragged"),
+        ({"control": [X, X[1:]]}, ValueError, "control is ragged"),
+        ({"control": deque([[1, 2], [3]])}, ValueError, "control is ragged"),
+        ({"control": [X, X.astype("m8[s]")]}, TypeError, "control mixes durations and numbers"),
+        ({"control": pl.LazyFrame({"x": X})}, TypeError, "control must be an array"),
         ({"control": np.ones((9, 2)), "treatment": np.ones((9, 3))}, ValueError, "must broadcast"),
         ({"axis": 1}, ValueError, "axis 1 is out of range for control"),
         ({"axis": 0.0}, TypeError, "axis must be an int or None"),
         ({"axis": (0,)}, TypeError, "axis must be an int or None"),
         ({"q": []}, ValueError, "q must be a number or a 1-D sequence"),
         ({"q": [[0.5]]}, ValueError, "q must be a number or a 1-D sequence"),
+        ({"q": [0.5, [0.9]]}, TypeError, "q must be made of real numbers"),
         ({"q": "0.5"}, TypeError, "q must be made of real numbers"),
         ({"confidence_level": [0.9, 0.95]}, ValueError, "confidence_level must be a single"),
         ({"method": "bca"}, ValueError, "method must be 'binomial', 'poisson' or 'multinomial'"),
+        ({"method": "percentile"}, ValueError, "SciPy's 'percentile' is 'multinomial' here"),
         ({"alternative": "two_sided"}, ValueError, "alternative must be 'two-sided'"),
         ({"nan_policy": None}, ValueError, "nan_policy must be"),
         ({"relative": "no"}, TypeError, "relative must be True or False"),
@@ -66,6 +74,7 @@ def test_probabilities_out_of_range(name, value):
         ({"control": qb.Counts(X, IDS[:5])}, ValueError, r"counts of shape \(5,\)"),
         ({"control": qb.Clustered(X, IDS[:5])}, ValueError, r"ids of shape \(5,\)"),
         ({"control": qb.Clustered(X, None)}, TypeError, "ids must be an array"),
+        ({"control": qb.Clustered(X, [{}] * 20)}, TypeError, "ids must be integers or strings"),
         ({"control": qb.Clustered(qb.Sorted(X), IDS)}, TypeError, "not Sorted"),
     ],
 )
@@ -83,10 +92,26 @@ def test_bad_arguments(arguments, error, message):
         (lambda: qb.rank_distribution(9, [0.5]), "q must be a single number"),
         (lambda: qb.rank_distribution(9, 0.5, method="multinomial"), "method must be"),
         (lambda: qb.rank_distribution(10**17, 0.5), "would exceed"),
+        (lambda: qb.rank_distribution(2**62, 0.5), "n must be below 2"),
     ],
 )
 def test_other_functions(call, message):
     with pytest.raises(ValueError, match=message):
+        call()
+
+
+@pytest.mark.parametrize(
+    ("call", "error", "message"),
+    [
+        (lambda: qb.Counts(X, X.astype("m8[s]")), TypeError, "whole numbers, not durations"),
+        (lambda: qb.Histogram([1], [0, 1], cumulative="yes"), TypeError, "True or False"),
+        (lambda: qb.Histogram([1], np.ma.array([0, 1], mask=[0, 1])), ValueError, "are missing"),
+        (lambda: qb.Grouped(X, np.ma.masked_equal(IDS, 3)), ValueError, "no missing code"),
+        (lambda: qb.Grouped(da.from_array(X), IDS), TypeError, "not Dask arrays"),
+    ],
+)
+def test_bad_samples(call, error, message):
+    with pytest.raises(error, match=message):
         call()
 
 
@@ -110,7 +135,7 @@ def test_complex_numbers_on_any_backend(lib):
         ({"control": np.column_stack([X, X * np.nan, X])}, "in 1 of 3 columns"),
     ],
 )
-def test_each_doubt_is_explained(arguments, message):
+def test_each_diagnostic_is_explained(arguments, message):
     with pytest.warns(qb.UnreliableIntervalWarning, match=message) as caught:
         result = qb.quantile_diff_ci(**{"control": X, "treatment": X, "rng": 0, **arguments})
     assert len(caught) == 1

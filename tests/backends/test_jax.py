@@ -191,6 +191,11 @@ def test_raise_is_refused_wherever_it_could_not_raise():
             traced()
 
 
+def test_power_is_refused_under_jit():
+    with pytest.raises(ValueError, match="call it outside jit"):
+        jax.jit(lambda x: qb.quantile_power(x, effect=1, n=99).power)(jnp.arange(99.0))
+
+
 def test_q_may_be_an_array_but_not_a_traced_one():
     x, q = normal(50), jnp.array([0.4, 0.5])
     assert jax.eval_shape(lambda x: qb.quantile_ci(x, q), x).estimate.shape == (2,)

@@ -75,3 +75,11 @@ def test_pickles_from_the_first_release_still_open():
     assert stored["reference one"].confidence_interval == (6, 16)
     for name in ("sorted", "counts", "clustered"):
         assert qb.quantile_ci(stored[name]).confidence_interval == (6, 15)
+
+
+def test_a_rank_distribution_prints_its_range_and_mode():
+    assert repr(qb.rank_distribution(3, 0.5)) == "RankDistribution(ranks=1..3, mode=2)"
+
+
+def test_one_replicate_has_no_standard_error():
+    assert qb.quantile_diff_ci(X, X, n_resamples=1, rng=0).standard_error == np.inf

@@ -217,3 +217,8 @@ def test_a_vmapped_result_has_its_quantiles_on_another_axis():
     np.testing.assert_array_equal(qb.plot(result).lines[1].get_ydata(), result.estimate[1])
     with pytest.raises(ValueError, match="which axis holds the 2 quantiles"):
         qb.plot(jax.vmap(lambda x: qb.quantile_ci(x, Q[:2]))(rows))
+
+
+def test_a_table_filtered_to_nothing_is_refused():
+    with pytest.raises(ValueError, match="no rows to draw"):
+        qb.plot(qb.compare(pa.table(events()), **ROLES).slice(0, 0))

@@ -159,3 +159,10 @@ def test_an_effect_keeps_its_nanoseconds_and_its_unit():
     assert len({qb.quantile_power(pilot, effect=each, power=0.8).n for each in effects}) == 1
     with pytest.raises(TypeError, match="pilot is in millisecond but effect is in second"):
         qb.quantile_power(PILOT * units.ms, effect=0.002 * units.s, power=0.8)
+
+
+def test_a_lift_that_no_size_this_small_can_show_is_flagged():
+    with pytest.warns(qb.UnreliableIntervalWarning, match="no effect of that sign has this power"):
+        plan = qb.quantile_power(PILOT**4, n=50, power=0.99, relative=True)
+    assert plan.effect == math.inf
+    assert not plan.reliable

@@ -15,7 +15,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
-from quantboot import Clustered, Counts, Sorted, reference
+from quantboot import Clustered, Counts, Histogram, Sorted, reference
 from quantboot._reference import inputs, resampling
 
 X = np.arange(1.0, 21.0)
@@ -237,3 +237,17 @@ def test_borrows_no_logic_from_the_fast_path():
         if re.match(r"quantboot(?!\._reference)", getattr(node, "module", alias.name))
     }
     assert borrowed == {"Clustered", "Counts", "Grouped", "Histogram", "Sorted", "require"}
+
+
+@pytest.mark.parametrize(
+    ("control", "paired", "error", "message"),
+    [
+        (Clustered(X, [1, 2]), False, ValueError, "ids of shape"),
+        (Histogram([1], [0, 1]), False, TypeError, "takes plain values"),
+        (Sorted(X), True, TypeError, "two arrays, or two Clustered"),
+        (X[1:], True, ValueError, "arms of one length"),
+    ],
+)
+def test_samples_that_cannot_be_resampled(control, paired, error, message):
+    with pytest.raises(error, match=message):
+        reference.quantile_diff_ci(control, X, paired=paired)

@@ -4,6 +4,7 @@ import datetime
 import io
 import math
 import pickle
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
@@ -38,6 +39,7 @@ COLUMNS = {
     "list": list,
     "list with NaN": lambda x: [math.nan if item is None else item for item in x],
     "list with NA": lambda x: [pd.NA if item is None else item for item in x],
+    "list of decimals": lambda x: [Decimal("NaN") if item is None else item for item in x],
     "list of Arrow scalars": lambda x: list(pa.array(x)),
     "Arrow": pa.array,
     "Arrow chunked": lambda x: chunked(pa.array(x)),
@@ -275,3 +277,8 @@ def test_labels_in_another_order_draw_a_warning():
     assert not np.any(two(x, x[::-1].rename(user="visitor"))[0])
     assert not np.any(two(x, x[::-1])[0])
     assert two(x, x.T, axis=None)[0] == 0
+
+
+def test_a_relative_effect_has_no_unit():
+    with pytest.raises(TypeError, match="A relative effect is a plain number"):
+        qb.quantile_power(X * UNITS.ms, effect=5 * UNITS.ms, power=0.8, relative=True)

@@ -204,3 +204,17 @@ def test_large_clusters_that_miss_the_tail_still_widen_the_interval(lib):
     found = qb.quantile_diff_ci(lib.asarray(0 * x), sample, 0.9, n_resamples=math.inf)
     design_effect = lib.numpy(found.standard_error) ** 2 / (x.size * 0.9 * 0.1)
     assert design_effect == pytest.approx(0.8 * (sizes @ sizes) / x.size, rel=0.1)
+
+
+def test_a_masked_value_takes_its_count_with_it():
+    values, counts = np.arange(40.0), np.arange(40) % 7
+    masked = np.ma.masked_greater(values, 29)
+    expected = qb.quantile_ci(np.repeat(values[:30], counts[:30]))
+    assert_same(qb.quantile_ci(qb.Counts(masked, counts)), expected)
+
+
+def test_cluster_ids_on_a_device_must_be_integers(lib):
+    if lib.name == "numpy":
+        pytest.skip("NumPy takes ids of any type")
+    with pytest.raises(TypeError, match="ids must be integer codes"):
+        qb.quantile_ci(qb.Clustered(lib.asarray(EVENTS), lib.asarray(USERS * 1.0)))

@@ -268,3 +268,16 @@ def test_ctrl_c_stops_a_scan(threads, columns, monkeypatch):
     finally:
         signal.signal(signal.SIGINT, previous)
     assert len(blocks) < 200
+
+
+def test_an_error_on_a_thread_reaches_the_caller(monkeypatch):
+    monkeypatch.setenv("QUANTBOOT_NUM_THREADS", "2")
+    with pytest.raises(ZeroDivisionError):
+        thread_map(lambda x: 1 / x, [1, 2, 0, 3])
+
+
+def test_a_batch_counts_below_edges_outside_its_brackets():
+    x, request = np.random.default_rng(0).random((3, 20_000)), Request((0.5,))
+    edges = np.array([[0.1, 0.5, 0.9]])
+    found = SELECTORS["bracket"](x, request).count_below(edges)
+    np.testing.assert_array_equal(found[:, 0], (x[..., None] < edges).sum(axis=1))
