@@ -158,6 +158,7 @@ def make(request):
     return (EAGER | LAZY)[request.param]
 
 
+@pytest.mark.usefixtures("quiet")  # the module's mark does not follow it to Spark's tests
 @pytest.mark.parametrize("kind", ["Table", "Table with `cluster"])
 @pytest.mark.parametrize("name", [name for name in CALLS if CALLS[name][1] in ("one", "two")])
 def test_tables(name, kind, make):
