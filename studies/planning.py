@@ -12,6 +12,7 @@ Q = np.array([0.5, 0.95, 0.99])
 LATENCY = stats.lognorm(0.6, scale=40)  # in milliseconds
 FINAL_SIZE = 40_000
 B = 4_999
+RUNS = 300
 # Buckets so fine, 1% wide, that each look can be a histogram and not a sort.
 FINE = np.append(0, np.geomspace(20, 400, 300))
 WHOLE = np.arange(400) - 0.5
@@ -53,25 +54,23 @@ def watch(kind: str, looks: int, final: int, lift: float, rng, plain_too: bool) 
 def sequential(images: Path) -> None:
     rng, rows = np.random.default_rng(9), []
     kinds = ["Equal arms", "Arms of 4 to 1", "Whole milliseconds"]
-    designs = [(kind, 40, FINAL_SIZE, 300) for kind in kinds] + [("Clusters of 5", 40, 20_000, 300)]
-    designs += [(kind, 1_000, FINAL_SIZE, 100) for kind in kinds] + [
-        ("Clusters of 5", 1_000, 10_000, 60)
-    ]
-    for kind, looks, final, runs in designs:
+    designs = [(kind, 40, FINAL_SIZE) for kind in kinds] + [("Clusters of 5", 40, 20_000)]
+    designs += [(kind, 1_000, FINAL_SIZE) for kind in kinds] + [("Clusters of 5", 1_000, 10_000)]
+    for kind, looks, final in designs:
         alarms = []
-        for _ in progress(range(runs), f"{kind}, {looks} looks"):
+        for _ in progress(range(RUNS), f"{kind}, {looks} looks"):
             results = watch(kind, looks, final, 1, rng, plain_too=looks == 40)
             alarms.append([(result.pvalue <= 0.05).any(axis=1) for result in results])
         cells = [" / ".join(map(percent, shares)) for shares in np.mean(alarms, axis=0).T]
-        rows.append([kind, f"{looks:,}", f"{final:,}", runs, *cells])
-    print("Runs with any false alarm, in %: sequential / usual\n")
-    print_table(["Data", "Looks", "Final size", "Runs", *(f"q = {q}" for q in Q)], rows)
+        rows.append([kind, f"{looks:,}", f"{final:,}", *cells])
+    print(f"Of {RUNS} runs, those with any false alarm, in %: sequential / usual\n")
+    print_table(["Data", "Looks", "Final size", *(f"q = {q}" for q in Q)], rows)
 
     # The lift at p95 that one look at half the final size finds with 80% power.
     pilot = LATENCY.ppf((np.arange(10**6) + 0.5) / 10**6)
     lift = qb.quantile_power(pilot, 0.95, n=FINAL_SIZE // 2, power=0.8, relative=True).effect
     found, widths = [], []
-    for _ in progress(range(300), "time to detect"):
+    for _ in progress(range(RUNS), "time to detect"):
         results = watch("Equal arms", 40, FINAL_SIZE, 1 + lift, rng, plain_too=True)
         found.append(np.maximum.accumulate(results[0].pvalue[1] <= 0.05))
         widths.append([np.ptp(result.confidence_interval, axis=0)[1] for result in results])
