@@ -1,14 +1,13 @@
 """A program written against release 0.1.0 (commit 8f3ca36) keeps working.
 
 The two files that these tests read are never rewritten. They were made by running this file as a
-script, with the `src` folder of a checkout of that commit on PYTHONPATH. The inputs come from
+script, with `tests` and the `src` folder of that commit on PYTHONPATH. The inputs come from
 integer arithmetic and one division, so they are the same on every machine and NumPy.
 
 Left out on purpose are results of that release that are known to be wrong: the intervals of
 clustered samples, and `reliable` for one side with `n_resamples=math.inf`.
 """
 
-import inspect
 import json
 import math
 import pickle
@@ -20,6 +19,19 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from released import (
+    all_encoded,
+    arguments,
+    assert_as_released,
+    assert_same_arguments,
+    described,
+    fields,
+    holed,
+    skewed,
+    store,
+    users,
+    whole,
+)
 
 import quantboot as qb
 
@@ -29,26 +41,6 @@ RESULTS = Path(__file__).parents[1] / "data" / "0.1.0.json"
 PICKLE = Path(__file__).parents[1] / "data" / "0.1.0-wide.pickle"
 ALTERNATIVES = ("two-sided", "less", "greater")
 QS = [0.9, 0.07, 0.5]
-#: Fields that are sums of many terms, and so may differ in their last digits.
-ROUNDED = ("pvalue", "standard_error", "pmf")
-
-
-def whole(n, start):
-    """Integers from 0 to 10,006, scrambled."""
-    i = np.arange(start, start + n, dtype=np.int64)
-    return (i * i * 31 + i * 7919) % 10007
-
-
-def skewed(n, start):
-    return 1e5 / (whole(n, start) + 50)
-
-
-def holed(n, start):
-    return np.where(whole(n, start + 1) % 7 == 0, np.nan, skewed(n, start))
-
-
-def users(n):
-    return whole(n, 5) % 60
 
 
 #: Each makes a sample from a starting point, and gives the options that go with it.
@@ -84,13 +76,6 @@ SAMPLES = {
     "Counts large": (lambda s: qb.Counts(skewed(900, s), whole(900, s + 3)), {}),
     "Counts batch": (lambda s: qb.Counts(skewed(99, s), whole(198, s).reshape(99, 2) % 9), {}),
 }
-
-
-def fields(result, only=None, without=()):
-    """The public fields of a result, by name."""
-    found = {name: getattr(result, name) for name in dir(result) if not name.startswith("_")}
-    found |= found.pop("confidence_interval")._asdict()
-    return {n: v for n, v in found.items() if n not in without and (only is None or n in only)}
 
 
 def one_sample(kind, q, **options):
@@ -176,24 +161,6 @@ def calls():
     return named
 
 
-def described(call):
-    return " ".join(map(str, [call.func.__name__, *call.args, *call.keywords.values()]))
-
-
-def encoded(value):
-    """Its dtype and its entries, as JSON holds them without loss."""
-    if value is None:
-        return None
-    array = np.asarray(value)
-    dtype = "text" if array.dtype.kind == "U" else array.dtype.name
-    return [dtype, (array.astype(np.int64) if array.dtype.kind == "m" else array).tolist()]
-
-
-def arguments(function):
-    parameters = inspect.signature(function).parameters.values()
-    return [[each.name, each.kind.name, repr(each.default)] for each in parameters]
-
-
 @cache
 def released():
     return json.loads(RESULTS.read_text())
@@ -215,11 +182,7 @@ def test_every_name_is_still_exported():
 
 @pytest.mark.parametrize("name", CALLABLES)
 def test_arguments_keep_their_kind_position_and_default(name):
-    then, now = released()["arguments"][name], arguments(attrgetter(name)(qb))
-    assert [each for each in now if each in then] == then
-    for _, kind, default in (each for each in now if each not in then):
-        assert kind == "KEYWORD_ONLY"
-        assert default != repr(inspect.Parameter.empty)
+    assert_same_arguments(attrgetter(name)(qb), released()["arguments"][name])
 
 
 def test_samples_keep_their_attributes():
@@ -243,21 +206,6 @@ def test_random_results_keep_their_fields_and_shapes():
         assert result.bootstrap_distribution.shape == (3, 2, 50)
         assert result.confidence_interval._fields == ("low", "high")
     assert qb.bootstrap_quantiles(x, QS, **options).shape == (3, 2, 50)
-
-
-def assert_as_released(found, expected):
-    for name, then in expected.items():
-        now = encoded(found[name])
-        if then is None:
-            assert now is None, name
-            continue
-        assert (now[0], np.shape(now[1])) == (then[0], np.shape(then[1])), name
-        if name in ROUNDED and then[0].startswith("float"):
-            # 1e-7 is finer than float32 can tell apart.
-            rtol = max(1e-7, 4 * float(np.finfo(then[0]).eps))
-            np.testing.assert_allclose(now[1], then[1], rtol=rtol, atol=1e-13, err_msg=name)
-        else:
-            np.testing.assert_array_equal(now[1], then[1], err_msg=name)
 
 
 def test_every_stored_call_is_made():
@@ -320,9 +268,6 @@ def test_pickled_results_open_and_print():
 
 
 def record():
-    def all_encoded(found):
-        return {name: encoded(value) for name, value in found.items()}
-
     samples, results = samples_to_pickle(), results_to_pickle()
     with PICKLE.open("xb") as file:
         pickle.dump({"samples": samples, "results": results}, file, protocol=4)
@@ -333,8 +278,7 @@ def record():
         "samples": {name: all_encoded(used(each)) for name, each in samples.items()},
         "results": {name: all_encoded(fields(each)) for name, each in results.items()},
     }
-    with RESULTS.open("x") as file:
-        print(json.dumps(stored, separators=(",", ":")).replace('},"', '},\n"'), file=file)
+    store(RESULTS, stored)
 
 
 if __name__ == "__main__":
