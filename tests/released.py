@@ -55,7 +55,8 @@ def arguments(function):
     return [[each.name, each.kind.name, repr(each.default)] for each in parameters]
 
 
-def assert_as_released(found, expected):
+def assert_as_released(found, expected, ulps=0):
+    """`ulps` allows for a power function, whose last bit depends on the processor."""
     for name, then in expected.items():
         now = encoded(found[name])
         if then is None:
@@ -66,6 +67,9 @@ def assert_as_released(found, expected):
             # 1e-7 is finer than float32 can tell apart.
             rtol = max(1e-7, 4 * float(np.finfo(then[0]).eps))
             np.testing.assert_allclose(now[1], then[1], rtol=rtol, atol=1e-13, err_msg=name)
+        elif ulps and then[0].startswith("float"):
+            rtol = ulps * float(np.finfo(then[0]).eps)
+            np.testing.assert_allclose(now[1], then[1], rtol=rtol, err_msg=name)
         else:
             np.testing.assert_array_equal(now[1], then[1], err_msg=name)
 

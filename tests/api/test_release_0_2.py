@@ -190,7 +190,7 @@ def test_every_stored_call_is_made():
 
 @pytest.mark.parametrize("name", CALLS)
 def test_a_call_gives_its_released_result(name):
-    assert_as_released(CALLS[name](), released()["calls"][name])
+    assert_as_released(CALLS[name](), released()["calls"][name], ulps=2 * ("Histogram log" in name))
 
 
 def samples_to_pickle():
