@@ -8,7 +8,7 @@ import numpy as np
 
 import quantboot as qb
 from benchmarks.measure import duration, header, memory, power, race, row, seconds
-from quantboot._backends import jax_keys
+from quantboot._backends.jax import sort_by_keys
 
 PLAIN = {"p90": {"q": 0.9}}
 VARIED = PLAIN | {
@@ -36,7 +36,7 @@ def measure(shape, dtype, variants):
     arms = [jnp.asarray(rng.lognormal(9, 1, shape).round().astype(dtype)) for _ in range(2)]
     sorts = [
         jax.jit(lambda *arms, sort=sort: [sort(arm) for arm in arms]).lower(*arms).compile()
-        for sort in (jnp.sort, jax_keys.sort)
+        for sort in (jnp.sort, sort_by_keys)
     ]
     calls, compiling, scratch = [], [], []
     for options in variants.values():

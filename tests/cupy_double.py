@@ -30,8 +30,9 @@ SHARED = """bool_ complex64 complex128 complexfloating dtype finfo float16 float
 iinfo inf int8 int16 int32 int64 integer intp isdtype issubdtype nan uint8 uint16 uint32 uint64"""
 BINARY = "add sub mul matmul truediv floordiv mod pow and or xor lshift rshift"
 
-#: The real package and its `ndtr`, which import without a driver, or None.
-real = real_ndtr = None
+#: The real package and its special functions, which import without a driver, or None.
+real = real_special = None
+SPECIAL = "ndtr", "ndtri"
 #: What has made the host wait for the device, oldest first.
 waits = []
 #: The shape of each array that was sorted.
@@ -240,20 +241,21 @@ class ElementwiseKernel:
 
 
 def _compute_kernels_by_their_twins():
-    from quantboot._backends import backend_for, cupy_kernels
+    from quantboot._backends import backend_for
+    from quantboot._backends import cupy as adapter
 
-    launch = cupy_kernels.run_as_kernel
+    launch = adapter.run_as_kernel
 
     def run_as_kernel(function, call):
         returned = launch(function, call)
         outputs = returned if isinstance(returned, tuple) else (returned,)
-        twins = cupy_kernels.run_in_steps(function, call, backend_for(outputs[0]).without_kernels())
+        twins = adapter.run_in_steps(function, call, backend_for(outputs[0]).without_kernels())
         for output, twin in zip(outputs, twins if outputs is returned else (twins,), strict=True):
             assert output.dtype == twin.dtype
             output[...] = twin
         return returned
 
-    cupy_kernels.run_as_kernel = run_as_kernel
+    adapter.run_as_kernel = run_as_kernel
 
 
 def default_rng(seed=None):
@@ -298,7 +300,7 @@ def _kernel(name, needs_array=False):
         arrays = args[0] if name in ("concatenate", "stack") else args[:1]
         if needs_array and not all(isinstance(array, ndarray) for array in arrays):
             raise TypeError(f"cupy.{name} needs a device array, not {type(args[0])}.")
-        return _launch(getattr(scipy.special if name == "ndtr" else np, name), *args, **kwargs)
+        return _launch(getattr(scipy.special if name in SPECIAL else np, name), *args, **kwargs)
 
     return call
 
@@ -329,12 +331,12 @@ def _module(name, **members):
 
 def install():
     """Make ``import cupy`` give the double, under the real array-api-compat."""
-    global real, real_ndtr
+    global real, real_special
     if getattr(sys.modules.get("cupy"), "ndarray", None) is ndarray:
         return
     if find_spec("cupy"):
         import cupy as real
-        from cupyx.scipy.special import ndtr as real_ndtr
+        from cupyx.scipy import special as real_special
 
         real.random.Generator = real.random.Generator  # imported lazily, by the package's name
 
@@ -362,7 +364,8 @@ def install():
         **{name: _held_to(real and getattr(real, name), name, f) for name, f in functions.items()},
     )
     _module("cupyx")
-    _module("cupyx.scipy.special", ndtr=_held_to(real_ndtr, "ndtr", _kernel("ndtr")))
+    special = {x: _held_to(getattr(real_special, x, None), x, _kernel(x)) for x in SPECIAL}
+    _module("cupyx.scipy.special", **special)
     for unused in ("cupyx.scipy", "array_api_compat.cupy.fft", "array_api_compat.cupy.linalg"):
         _module(unused)
     sys.modules["cupyx.scipy.sparse"] = None  # Dask looks for it

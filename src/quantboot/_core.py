@@ -18,10 +18,9 @@ from quantboot._intervals.effects import in_common_dtype, quantile_values
 from quantboot._intervals.exact import Distribution, exact_interval
 from quantboot._intervals.fields import difference_fields, quantile_fields, replicate_fields
 from quantboot._intervals.percentile import percentile_interval
-from quantboot._ranks.bounds import interval_ranks
+from quantboot._ranks.bounds import interval_ranks, rank_pmf
 from quantboot._ranks.draws import Noise, bootstrap_ranks, correlated
 from quantboot._ranks.level import interval_level
-from quantboot._ranks.tables import rank_pmf
 from quantboot._samples.arms import Arm, order_statistics, prepare
 from quantboot._samples.base import Sample
 from quantboot._samples.pairs import rank_correlation

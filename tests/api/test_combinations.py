@@ -128,7 +128,7 @@ def test_samples_on_the_host(name, tmp_path, monkeypatch):
     da = pytest.importorskip("dask.array")
     expected = outcome(name, X)
     X.tofile(tmp_path / "x")
-    monkeypatch.setattr("quantboot._select.host._MIN_TO_SCAN", 1)
+    monkeypatch.setattr("quantboot._select._MIN_TO_SCAN", 1)
     check(name, "Memory map", np.memmap(tmp_path / "x", float, "r"), expected)
     for chunked in (da.from_array(X, 250), qb.Sorted(da.from_array(np.sort(X), 250))):
         check(name, "Dask", chunked, expected)

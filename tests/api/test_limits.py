@@ -11,7 +11,7 @@ import pytest
 from scipy import stats
 
 import quantboot as qb
-from quantboot._ranks import tables
+from quantboot._ranks import bounds
 
 pytestmark = pytest.mark.usefixtures("quiet")
 X = np.random.default_rng(0).permutation(10**6) + 1.0  # each value is its own rank
@@ -60,7 +60,7 @@ def ctrl_c_is_heard():
 @pytest.mark.parametrize("threads", ["1", "2"])
 def test_ctrl_c_stops_a_slow_batch_within_a_few_blocks(monkeypatch, threads):
     x = np.where(np.arange(600)[:, None] < 100 + np.arange(500), 1.0, np.nan)
-    made, original = count(), tables.poisson_table
+    made, original = count(), bounds.poisson_table
 
     def poisson_table(quantiles, n, max_n):
         numbers = [next(made) for _ in range(np.size(n))]
@@ -68,7 +68,7 @@ def test_ctrl_c_stops_a_slow_batch_within_a_few_blocks(monkeypatch, threads):
             signal.raise_signal(signal.SIGINT)
         return original(quantiles, n, max_n)
 
-    monkeypatch.setattr(tables, "poisson_table", poisson_table)
+    monkeypatch.setattr(bounds, "poisson_table", poisson_table)
     monkeypatch.setenv("QUANTBOOT_NUM_THREADS", threads)
     with pytest.raises(KeyboardInterrupt):
         qb.quantile_diff_ci(x, x, method="poisson", n_resamples=math.inf, nan_policy="omit")

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import quantboot as qb
-from quantboot._backends import HOST, backend_for, cupy_kernels, elementwise
+from quantboot._backends import HOST, backend_for, elementwise
 from quantboot._backends import cupy as adapter
 
 pytestmark = pytest.mark.skipif(
@@ -21,13 +21,13 @@ RAGGED = np.where(np.arange(400) < [[400], [300], [150]], DATA, -np.nan)
 @pytest.fixture
 def checked(monkeypatch):
     """Check each launch against the same function on NumPy, and list the functions launched."""
-    launch, names = cupy_kernels.run_as_kernel, set()
+    launch, names = adapter.run_as_kernel, set()
 
     def run_as_kernel(function, call):
         returned, inputs = launch(function, call), []
-        form = cupy_kernels.take_apart(call, inputs)
+        form = adapter.take_apart(call, inputs)
         inputs = [x.get() if isinstance(x, cupy.ndarray) else x for x in inputs]
-        arguments, named = cupy_kernels.put_together(form, HOST, lambda _: inputs.pop(0))
+        arguments, named = adapter.put_together(form, HOST, lambda _: inputs.pop(0))
         with HOST.context():
             twins = function(*arguments, **dict(named))
         pairs = (
@@ -42,12 +42,12 @@ def checked(monkeypatch):
         names.add(function.__name__)
         return returned
 
-    monkeypatch.setattr(cupy_kernels, "run_as_kernel", run_as_kernel)
+    monkeypatch.setattr(adapter, "run_as_kernel", run_as_kernel)
     return names
 
 
 #: These sum in another order, or call a function that each library rounds in its own way.
-ROUNDED_DIFFERENTLY = {"_vecdot", "_as_uniform", "_log_terms", "_normal_deviate"}
+ROUNDED_DIFFERENTLY = {"_vecdot", "_as_uniform", "_log_terms"}
 
 
 def assert_as_on_numpy(call, *arrays):
@@ -92,7 +92,7 @@ def test_whole_distributions(checked, method, dtype):
     [
         ({"method": "poisson"}, "_if_accepted"),
         ({"method": "multinomial", "simultaneous": True}, "_deviation"),
-        ({"sequential_size": 400}, "_normal_deviate"),
+        ({"sequential_size": 400}, "_from_sums"),
         ({"paired": True}, "_by_cluster"),
     ],
     ids=str,
@@ -163,7 +163,7 @@ def test_a_kernel_that_does_not_compile_gives_way_to_its_twin(monkeypatch):
     def run_as_kernel(function, call):
         raise cupy.cuda.compiler.CompileException("no", "", "", ())
 
-    monkeypatch.setattr(cupy_kernels, "run_as_kernel", run_as_kernel)
+    monkeypatch.setattr(adapter, "run_as_kernel", run_as_kernel)
     monkeypatch.setattr(adapter, "_failed_to_compile", set())
     with pytest.warns(RuntimeWarning, match="in slower steps"):
         assert_as_on_numpy(lambda x: qb.quantile_ci(x, axis=1, nan_policy="omit"), RAGGED[0])

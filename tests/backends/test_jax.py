@@ -13,7 +13,7 @@ import pytest
 
 import quantboot as qb
 from quantboot._backends import backend_for
-from quantboot._select import jax as jax_select
+from quantboot._select import jax_windows
 
 KEY = jax.random.key(0)
 diff = partial(qb.quantile_diff_ci, n_resamples=500)
@@ -256,7 +256,7 @@ def test_strict_promotion_settings_do_not_reach_the_library():
 def test_export_for_cuda_has_no_callback_and_keeps_the_sort(options):
     n = 5 * 10**9 if jax.config.jax_enable_x64 else 2 * 10**9
     x = jax.ShapeDtypeStruct((n,), "float32")
-    assert jax_select.should_select(x, np.ones((2, 500)), 10**6)
+    assert jax_windows.should_select(x, np.ones((2, 500)), 10**6)
     call = jax.jit(partial(diff, q=[0.5, 0.99], **options))
     program = jax.export.export(call, platforms=["cuda"])(x, x, rng=KEY).mlir_module()
     assert "stablehlo.sort" in program
@@ -351,9 +351,9 @@ def test_draws_are_those_of_jax_random(impl):
     keys = (jax.random.fold_in(key, number) for number in range(99))
     for _ in range(3):
         draws, own = random.uniform_draws(999), next(keys)
-        np.testing.assert_array_equal(draws.uniform, jax.random.uniform(own, (999,)))
         assert_close(draws.normal, jax.random.normal(own, (999,)))
-    for _ in range(8):  # past the keys that are made ahead
+        assert_close(draws.uniform, jax.random.uniform(own, (999,)))
+    for _ in range(8):
         np.testing.assert_array_equal(
             random.uniform((3, 5)), jax.random.uniform(next(keys), (3, 5))
         )

@@ -13,9 +13,9 @@ from scipy import stats
 import quantboot as qb
 from quantboot._backends import HOST, backend_for
 from quantboot._backends.random import UniformDraws
+from quantboot._ranks import quantiles_for
 from quantboot._ranks.binomial import Binomial
 from quantboot._ranks.draws import bootstrap_ranks, draw_noise
-from quantboot._ranks.quantiles import quantiles_for
 from quantboot._settings import Settings
 
 DRAWS = 200_000

@@ -10,10 +10,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays, from_dtype
 
-from quantboot._backends import backend_for, jax_keys
-from quantboot._select import Request, jax_windows
-from quantboot._select import jax as jax_select
-from quantboot._select.sort import SortSelector
+from quantboot._backends import backend_for
+from quantboot._backends.jax import (
+    sort_by_keys,
+)
+from quantboot._select import jax_windows
+from quantboot._select.base import Request
+from quantboot._select.sort import SortSource
 
 select = jax.jit(jax_windows.select, static_argnames="span")
 DTYPES = ["float32", "int8", "uint8", "int16", "int32", "uint32"]
@@ -62,7 +65,7 @@ def test_select_and_sort_equal_numpy(dtype, data):
     x = np.where(is_noise & ~np.isnan(noise), noise, tied)
     ranks = windows([1, n - span + 1, *rng.integers(1, n - span + 2, 30)], span)
     assert_same_bits(select(x, ranks, span), sorted_at(x, ranks))
-    assert_same_bits(jax.jit(jax_keys.sort)(x), sorted_at(x, windows([1], n))[0])
+    assert_same_bits(jax.jit(sort_by_keys)(x), sorted_at(x, windows([1], n))[0])
 
 
 def misleading(rng, n):
@@ -138,8 +141,8 @@ def test_ties_are_counted_as_the_sort_counts_them(pattern):
     x = ROUNDED[pattern](rng.normal(size=n))
     x = jnp.asarray(x, np.float32 if x.dtype == float else None)
     ranks = windows([6900, 35_000, 62_900], 200)
-    assert jax_select.should_select(x, ranks, 200)
-    found, expected = (ties(kind, x, ranks) for kind in (jax_select.JaxSelector, SortSelector))
+    assert jax_windows.should_select(x, ranks, 200)
+    found, expected = (ties(kind, x, ranks) for kind in (jax_windows.JaxSource, SortSource))
     np.testing.assert_array_equal(found[0], expected[0])
     np.testing.assert_array_equal(found[2], expected[2])
 
@@ -191,4 +194,4 @@ def test_selection_makes_no_copy_of_the_data():
 )
 def test_the_sort_is_kept_where_it_wins(shape, quantiles, pays):
     x, span = jax.ShapeDtypeStruct(shape, "float32"), int(8.5 * math.sqrt(shape[-1])) + 64
-    assert jax_select.should_select(x, np.ones((quantiles, 100), int), span) is pays
+    assert jax_windows.should_select(x, np.ones((quantiles, 100), int), span) is pays

@@ -17,7 +17,7 @@ from quantboot._samples.cluster_ids import numeric_codes
 from quantboot._samples.cluster_totals import cluster_totals
 from quantboot._select import kernel
 from quantboot._select.dtypes import extremes, next_above, next_below, to_sortable
-from quantboot._select.grid import N_CELLS, grid_over
+from quantboot._select.kernel import N_CELLS, grid_over
 
 needs_compiled = pytest.mark.skipif(compiled is None, reason="the kernel is not compiled")
 
@@ -200,7 +200,7 @@ def test_a_path_that_is_not_there_is_an_error(monkeypatch):
     ),
     st.integers(0, 99),
 )
-def test_inverting_a_cdf_equals_searching_it(path, weights, seed):
+def test_inverting_a_cdf_equals_searching_it(weights, seed):
     totals = np.cumsum(np.append(weights, np.ones((len(weights), 1)), axis=1), axis=1)
     cdf, rng = totals / totals[:, -1:], np.random.default_rng(seed)
     steps = cdf[cdf < 1]

@@ -11,15 +11,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as hnp
 
-from quantboot._select import bins, bracket, kernel, scan, search
+from quantboot._backends import HOST
+from quantboot._select import bins, bracket, host_sources, kernel, kth_from_each_end, scan, search
 from quantboot._select.base import Request
-from quantboot._select.bracket import BracketSelector, bracket_shares
+from quantboot._select.bracket import BracketSource, bracket_shares
 from quantboot._select.dask import ChunkedArray
 from quantboot._select.dtypes import to_sortable
-from quantboot._select.host import first_pass
-from quantboot._select.ordered import HostSortSelector, PartitionSelector
-from quantboot._select.tails import host_kth_from_each_end
-from quantboot._select.windows import quantile_windows
+from quantboot._select.ordered import HostSortSource
+from quantboot._select.search import quantile_windows
 from quantboot._threads import thread_map
 
 PATTERNS = {
@@ -41,16 +40,15 @@ def scanned(x, request):
 
 def chunked(x, request):
     array = pytest.importorskip("dask.array").from_array(x, (*[2] * (x.ndim - 1), 3000))
-    return first_pass([ChunkedArray(array, -1)], request)[0]
+    return host_sources([ChunkedArray(array, -1)], request)[0]
 
 
-SELECTORS = {
-    "sort": HostSortSelector,
-    "threads": lambda x, request: HostSortSelector(x, request, 3),
-    "bracket": lambda x, request: BracketSelector(x, request, bracket_shares(x.shape[-1], request)),
+SOURCES = {
+    "sort": HostSortSource,
+    "threads": lambda x, request: HostSortSource(x, request, 3),
+    "bracket": lambda x, request: BracketSource(x, request, bracket_shares(x.shape[-1], request)),
     "scan": scanned,
 }
-OF_ONE_COLUMN = SELECTORS | {"partition": PartitionSelector}
 
 
 @pytest.fixture
@@ -84,7 +82,7 @@ def columns(draw):
     return x[:: draw(st.sampled_from([1, 1, -1, 2]))]
 
 
-@pytest.mark.parametrize("kind", OF_ONE_COLUMN)
+@pytest.mark.parametrize("kind", SOURCES)
 @settings(max_examples=120)
 @given(
     x=columns(),
@@ -106,7 +104,7 @@ def test_selecting_equals_sorting(kind, x, q, width, deviations, budget, resolut
             patch.setattr(scan, name, 2**12)
         patch.setattr(scan, "_PILOT_RANGE", (50, 2**22))
         patch.setattr(scan, "_MIN_FOR_A_THREAD", 5000)
-        selector = OF_ONE_COLUMN[kind](x, Request(q, True, None, resolution))
+        selector = SOURCES[kind](x, Request(q, True, None, resolution))
         assert selector.size == ordered.size
         assert np.any(selector.has_nan) == (ordered.size < np.ma.count(x))
         if ordered.size:
@@ -123,7 +121,7 @@ def test_selecting_equals_sorting(kind, x, q, width, deviations, budget, resolut
     assert np.ma.getdata(x).tobytes() == before
 
 
-@pytest.mark.parametrize("make", [*SELECTORS.values(), chunked], ids=[*SELECTORS, "dask"])
+@pytest.mark.parametrize("make", [*SOURCES.values(), chunked], ids=[*SOURCES, "dask"])
 def test_a_ragged_batch(make):
     x = np.random.default_rng(0).normal(size=(9000, 3, 1)).transpose(1, 2, 0)
     x[0, 0, ::3] = x[2] = np.nan
@@ -141,7 +139,7 @@ def test_a_ragged_batch(make):
 
 @pytest.mark.parametrize("shape", [(0,), (3, 0)])
 def test_empty_columns(shape):
-    (selector,) = first_pass([np.empty(shape)], Request((0.5,)))
+    (selector,) = host_sources([np.empty(shape)], Request((0.5,)))
     assert selector.size == 0
     assert selector.values_at(np.ones((1, 2), int), 1).shape == (*shape[:-1], 1, 2)
     assert not selector.count_below(np.ones((1, 1))).any()
@@ -155,7 +153,7 @@ def test_ten_million_awkward_values_take_one_pass(pattern, passes, monkeypatch):
     monkeypatch.setenv("QUANTBOOT_NUM_THREADS", "1")  # each thread has buffers of its own
     tracemalloc.start()
     try:
-        values = first_pass([x], Request(q, omit_nan=True))[0].values_at(ranks, x.size)
+        values = host_sources([x], Request(q, omit_nan=True))[0].values_at(ranks, x.size)
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
@@ -168,7 +166,7 @@ def test_ten_million_awkward_values_take_one_pass(pattern, passes, monkeypatch):
 def test_counts_near_the_windows_take_no_further_pass(dtype, passes):
     x = np.random.default_rng(0).lognormal(3, 1, 3 * 10**6).round().astype(dtype)
     q = (0.5, 0.99)
-    (selector,) = first_pass([x], Request(q, resolution=1.0))
+    (selector,) = host_sources([x], Request(q, resolution=1.0))
     values = selector.values_at(window_ranks(x.size, q), x.size)
     edges = (values[..., None] + np.linspace(-1.5, 1.5, 13)).reshape(2, -1)
     np.testing.assert_array_equal(selector.count_below(edges), np.sort(x).searchsorted(edges))
@@ -181,15 +179,15 @@ def test_counts_near_the_windows_take_no_further_pass(dtype, passes):
 def test_brackets_hold_without_a_sort(pattern, shape, q, monkeypatch):
     x = PATTERNS[pattern](np.random.default_rng(0), 200_000).reshape(shape)
     request = Request(q, omit_nan=True, resolution=0.01)
-    expected = HostSortSelector(x, request)
+    expected = HostSortSource(x, request)
     sizes = np.ravel(expected.size)
     ranks = np.stack([window_ranks(int(n), q) for n in sizes])
     ranks = ranks if len(sizes) > 1 else ranks[0]
     values = expected.values_at(ranks, x.size)
     if not np.isinf(values).any():  # no bracket has an edge above the greatest value
-        monkeypatch.setattr(bracket, "HostSortSelector", None)
-    (selector,) = first_pass([x], request)
-    assert isinstance(selector, BracketSelector)
+        monkeypatch.setattr(bracket, "HostSortSource", None)
+    (selector,) = host_sources([x], request)
+    assert isinstance(selector, BracketSource)
     np.testing.assert_array_equal(selector.values_at(ranks, x.size), values, strict=True)
     for edges in (values.astype(float) - 0.015, values.astype(float) + 0.015):
         np.testing.assert_array_equal(selector.count_below(edges), expected.count_below(edges))
@@ -216,7 +214,8 @@ def test_many_quantiles_keep_little(pattern, passes):
 def test_the_kth_from_each_end(pattern, k):
     x = PATTERNS[pattern](np.random.default_rng(0), 50_000).astype(float).reshape(5, 2, 5000)
     before = x.copy()
-    np.testing.assert_array_equal(host_kth_from_each_end(x, k), np.sort(x)[..., [k - 1, -k]])
+    ends = np.concatenate(kth_from_each_end(HOST, x, k), axis=-1)
+    np.testing.assert_array_equal(ends, np.sort(x)[..., [k - 1, -k]])
     np.testing.assert_array_equal(x, before)
 
 
@@ -229,7 +228,7 @@ def test_dask_arrays_share_two_passes():
 
     x = da.map_blocks(load, chunks=((50_000,) * 10,), meta=np.empty(0))
     arms, q = [x[::2], x[1::2] + 1], (0.1, 0.5, 0.99)
-    selectors = first_pass([ChunkedArray(arm, None) for arm in arms], Request(q))
+    selectors = host_sources([ChunkedArray(arm, None) for arm in arms], Request(q))
     ranks = window_ranks(250_000, q)
     values = [selector.values_at(ranks, 250_000) for selector in selectors]
     assert len(loads) == 20
@@ -242,7 +241,7 @@ def test_chunks_that_change_in_the_last_bit_are_reported():
     versions = iter([x, np.append(x[1:], np.nextafter(x[0], 1))])
     array = da.from_delayed(dask.delayed(lambda: next(versions))(), (np.nan,), float)
     with pytest.raises(RuntimeError, match=r"changed between two passes.*last bit.*persist"):
-        first_pass([ChunkedArray(array, 0)], Request((0.5,)))
+        host_sources([ChunkedArray(array, 0)], Request((0.5,)))
 
 
 @pytest.mark.skipif(not hasattr(signal, "pthread_kill"), reason="needs POSIX signals")
@@ -264,7 +263,7 @@ def test_ctrl_c_stops_a_scan(threads, columns, monkeypatch):
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
-            thread_map(lambda _: first_pass([x], Request((0.5,))), range(columns))
+            thread_map(lambda _: host_sources([x], Request((0.5,))), range(columns))
     finally:
         signal.signal(signal.SIGINT, previous)
     assert len(blocks) < 200
@@ -279,5 +278,5 @@ def test_an_error_on_a_thread_reaches_the_caller(monkeypatch):
 def test_a_batch_counts_below_edges_outside_its_brackets():
     x, request = np.random.default_rng(0).random((3, 20_000)), Request((0.5,))
     edges = np.array([[0.1, 0.5, 0.9]])
-    found = SELECTORS["bracket"](x, request).count_below(edges)
+    found = SOURCES["bracket"](x, request).count_below(edges)
     np.testing.assert_array_equal(found[:, 0], (x[..., None] < edges).sum(axis=1))

@@ -7,11 +7,11 @@ from functools import cache
 import numpy as np
 
 from quantboot._backends import HOST, Backend
+from quantboot._ranks import window_width
 from quantboot._ranks.draws import Noise
-from quantboot._ranks.support import window_width
 from quantboot._samples.arms import Arm, prepare
 from quantboot._samples.base import Sample
-from quantboot._select.host import reads_in_place
+from quantboot._select import reads_in_place
 from quantboot._settings import Settings
 from quantboot._threads import thread_map
 from quantboot._types import Array, Fields

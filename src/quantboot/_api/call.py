@@ -21,7 +21,7 @@ from quantboot._intervals.diagnostics import (
 from quantboot._intervals.messages import explain
 from quantboot._intervals.results import UnreliableIntervalWarning
 from quantboot._ranks.draws import draw_noise
-from quantboot._ranks.sizes import values_needed
+from quantboot._ranks.level import values_needed
 from quantboot._samples.base import Sample
 from quantboot._settings import Settings
 from quantboot._types import Array, Fields

@@ -5,7 +5,7 @@ import numpy as np
 from quantboot._api import options
 from quantboot._backends import HOST
 from quantboot._intervals.results import RankDistribution
-from quantboot._ranks.tables import rank_pmf
+from quantboot._ranks.bounds import rank_pmf
 
 
 def rank_distribution(

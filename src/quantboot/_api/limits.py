@@ -3,8 +3,8 @@
 import math
 from collections.abc import Sequence
 
-from quantboot._ranks.sizes import values_needed
-from quantboot._ranks.support import window_width
+from quantboot._ranks import window_width
+from quantboot._ranks.level import values_needed
 from quantboot._settings import Settings
 
 #: The most replicates of one column, over all its quantiles.

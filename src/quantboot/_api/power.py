@@ -13,7 +13,7 @@ from quantboot._intervals.diagnostics import MAX_INTERPOLATION_ERROR, MIN_CLUSTE
 from quantboot._power.equation import Experiment
 from quantboot._power.pilot import read_pilot
 from quantboot._power.result import PowerResult
-from quantboot._ranks.sizes import values_needed
+from quantboot._ranks.level import values_needed
 from quantboot._samples.conversion import as_numbers
 from quantboot._samples.units import units_of
 from quantboot._settings import Settings

@@ -23,8 +23,8 @@ from quantboot._intervals.diagnostics import TOO_CLOSE
 from quantboot._intervals.effects import quantile_values
 from quantboot._intervals.messages import explain
 from quantboot._intervals.results import UnreliableIntervalWarning
+from quantboot._ranks import estimate_ranks
 from quantboot._ranks.draws import Noise, draw_noise
-from quantboot._ranks.quantiles import estimate_ranks
 from quantboot._samples.arms import Arm, order_statistics
 from quantboot._settings import Settings
 from quantboot._types import Array, Fields

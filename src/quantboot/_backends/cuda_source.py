@@ -11,8 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from quantboot._backends.generic import Backend
-from quantboot._backends.rows import Rows
+from quantboot._backends.generic import Backend, Rows
 
 #: A NumPy dtype, or Python's `int` or `float`, which yield to the dtype of an array.
 Kind = Any

@@ -1,13 +1,10 @@
 """Mark a function whose steps a backend may run as a single kernel."""
 
-import sys
 from collections.abc import Callable
 from functools import wraps
-from importlib.util import find_spec
 from typing import Any, TypeVar, cast
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-_HAS_CUPY = "cupy" in sys.modules or find_spec("cupy") is not None
 
 
 def elementwise(function: Function) -> Function:
@@ -20,8 +17,6 @@ def elementwise(function: Function) -> Function:
     It may use operators, elementwise functions, and `rows.gather` or `rows.searchsorted` in a table
     that is an argument. It may not slice, reduce, look at a shape or branch on a number.
     """
-    if not _HAS_CUPY:  # the wrapper would add a few percent to a small call
-        return function
 
     @wraps(function)
     def call(first: Any, *others: Any, **named: Any) -> Any:

@@ -1,5 +1,6 @@
 """JAX. A call is one compiled program, inside the caller's ``jit`` or not."""
 
+import json
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
@@ -9,12 +10,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import export, lax
+from jax.scipy.special import ndtri
 
-from quantboot._backends import jax_keys, jax_trees  # noqa: F401
-from quantboot._backends.generic import Backend, State
-from quantboot._backends.jax_random import JaxRandom
+from quantboot._backends.generic import Backend, Rows, State
 from quantboot._backends.random import Random, checked_seed, short_seed
-from quantboot._backends.rows import Rows
+from quantboot._backends.records import Record
+from quantboot._settings import Settings
 from quantboot._types import Array, Fields
 
 
@@ -60,10 +62,13 @@ class JaxBackend(Backend):
         return np.int32(short_seed(seed))
 
     def random(self, seed: Any) -> Random:
-        return JaxRandom(self, _as_key(seed))
+        return _JaxRandom(self, _as_key(seed))
 
     def normal_cdf(self, z: Array) -> Array:
         return jax.lax.erfc(z * -math.sqrt(0.5)) / 2
+
+    def normal_quantile(self, probability: Array) -> Array:
+        return ndtri(probability)
 
     @contextmanager
     def context(self) -> Iterator[None]:
@@ -93,18 +98,36 @@ class JaxBackend(Backend):
         return min(1 << 4 * math.ceil(size.bit_length() / 4), self.max_size)
 
 
+class _JaxRandom(Random):
+    """The i-th draw uses ``jax.random.fold_in(key, i)``, so no key is used twice."""
+
+    def __init__(self, backend: Backend, key: Array) -> None:
+        super().__init__(backend, key)
+        self._n_draws = 0
+
+    def uniform(self, shape: tuple[int, ...]) -> Array:
+        return jax.random.uniform(self._next_key(), shape, self.backend.real)
+
+    def normal(self, shape: tuple[int, ...]) -> Array:
+        return jax.random.normal(self._next_key(), shape, self.backend.real)
+
+    def _next_key(self) -> Array:
+        self._n_draws += 1
+        return jax.random.fold_in(self.generator, self._n_draws - 1)
+
+
 class _JaxRows(Rows):
     def count(self, flags: Array) -> Array:
-        return self.backend.indexes(jax_keys.count(flags))[..., None]
+        return self.backend.indexes(_count_flags(flags))[..., None]
 
     def sort(self, x: Array) -> Array:
-        return jax_keys.sort(x)
+        return sort_by_keys(x)
 
     def any(self, flags: Array) -> Array:
         return self.count(flags) > 0  # XLA would write the flags out, and compile five kernels
 
     def sort_with_nan(self, x: Array) -> Array:
-        return jax_keys.sort(x)
+        return sort_by_keys(x)
 
     def gather(self, table: Array, positions: Array) -> Array:
         # By default JAX tests each position, to wrap it around or to fill in NaN.
@@ -114,7 +137,7 @@ class _JaxRows(Rows):
         return jnp.take_along_axis(table, positions, axis=-1, mode="clip")
 
     def searchsorted(self, table: Array, values: Array, side: str) -> Array:
-        search = jnp.vectorize(partial(jax_keys.search, side=side), signature="(n),(k)->(k)")
+        search = jnp.vectorize(partial(search_sorted, side=side), signature="(n),(k)->(k)")
         return self.backend.indexes(search(table, values))
 
 
@@ -148,3 +171,123 @@ def _as_key(rng: Array) -> Array:
 def _is_compiling() -> bool:
     # Under jit even an operation on constants is traced. Under a bare vmap it is not.
     return isinstance(jax.lax.iota(np.int32, 1), jax.core.Tracer)
+
+
+# Sorting and counting, in the forms that XLA does fast: on integer keys, and in fused passes.
+
+
+def sort_by_keys(x: Array) -> Array:
+    """Sort along the last axis. NaN becomes infinity."""
+    return from_keys(lax.sort(to_keys(x), is_stable=False), x.dtype)
+
+
+def search_sorted(table: Array, values: Array, side: str) -> Array:
+    """``jnp.searchsorted`` in a 1-D table with no NaN, in a third of the time to compile."""
+    width, bits = table.size, table.size.bit_length()
+    dtype = np.int32 if width < 2**31 else np.int64
+
+    def advance(step: Array, found: Array) -> Array:
+        further = found + jnp.minimum(width - found, (1 << bits - 1) >> step).astype(dtype)
+        entry = table.at[further - 1].get(mode="clip", wrap_negative_indices=False)
+        return jnp.where(entry < values if side == "left" else entry <= values, further, found)
+
+    # Under shard_map a loop's state must vary over the same devices from the start.
+    start = jnp.zeros_like(values, dtype) + jnp.zeros_like(table, dtype, shape=())
+    return lax.fori_loop(0, bits, advance, start)
+
+
+def _count_flags(flags: Array) -> Array:
+    """How many flags are set along the last axis."""
+    # The two agree. Using both keeps XLA from reducing this to a plain sum.
+    is_set, is_clear = count_each(flags, ~flags)
+    return jnp.minimum(is_set, flags.shape[-1] - is_clear)
+
+
+def count_each(*flags: Array) -> tuple[Array, ...]:
+    """How many of each array's flags are set along the last axis, in one pass."""
+    # XLA writes out the operand of a plain sum, but fuses those of a sum of several arrays.
+    dtype = np.int32 if flags[0].shape[-1] < 2**31 else np.int64
+    totals: tuple[Array, ...] = lax.reduce(
+        tuple(each.astype(dtype) for each in flags),
+        (dtype(0),) * len(flags),
+        lambda left, right: tuple(map(lax.add, left, right)),
+        (flags[0].ndim - 1,),
+    )
+    return totals
+
+
+def to_keys(x: Array) -> Array:
+    """Integers in the order of ``x``. XLA compares floats slowly, and subnormals as zero.
+
+    NaN gets the key of infinity, so the data needs no copy in which it is replaced.
+    """
+    if jnp.issubdtype(x.dtype, jnp.integer):
+        return x
+    infinity = key_limits(x.dtype)[1]
+    bits = lax.bitcast_convert_type(x, infinity.dtype)
+    return lax.select(lax.ne(x, x), lax.full_like(bits, infinity), _flip_negatives(bits))
+
+
+def key_limits(dtype: np.dtype) -> Array:
+    """The least and the greatest key of a dtype."""
+    if jnp.issubdtype(dtype, jnp.integer):
+        return np.array([np.iinfo(dtype).min, np.iinfo(dtype).max], dtype)
+    infinity = np.array(np.inf, dtype).view(f"i{dtype.itemsize}")
+    return np.array([~infinity, infinity])
+
+
+def from_keys(keys: Array, dtype: np.dtype) -> Array:
+    return keys if keys.dtype == dtype else lax.bitcast_convert_type(_flip_negatives(keys), dtype)
+
+
+def _flip_negatives(bits: Array) -> Array:
+    zero, greatest = np.array([0, np.iinfo(bits.dtype).max], bits.dtype)
+    return lax.select(lax.lt(bits, zero), lax.bitwise_xor(bits, greatest), bits)
+
+
+# Samples and results are pytrees, which `jax.export` can serialise. Stored exports hold the names
+# of the classes and their constants, so neither may change.
+
+
+def _records(base: type[Record]) -> Iterator[type[Record]]:
+    for record in base.__subclasses__():
+        yield record
+        yield from _records(record)
+
+
+def _flatten(record: Record) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+    arrays = [(jax.tree_util.GetAttrKey(name), getattr(record, name)) for name in record._arrays]
+    return arrays, tuple(getattr(record, name) for name in record._constants)
+
+
+def _unflatten(kind: type[Record], constants: Sequence[Any], arrays: Any) -> Record:
+    # JAX fills trees with placeholders, which a constructor's checks would reject.
+    record = object.__new__(kind)
+    vars(record).update(zip(kind._arrays + kind._constants, (*arrays, *constants), strict=True))
+    vars(record)["_rebuilt"] = True
+    return record
+
+
+def _to_json(constants: Sequence[Any]) -> bytes:
+    return json.dumps([x._asdict() if isinstance(x, Settings) else x for x in constants]).encode()
+
+
+def _from_json(text: bytes) -> tuple[Any, ...]:
+    def settings(fields: dict[str, Any]) -> Settings:
+        return Settings(**fields)._replace(q=tuple(fields["q"]))
+
+    return tuple(json.loads(text, object_hook=settings))
+
+
+for _kind in _records(Record):
+    jax.tree_util.register_pytree_with_keys(_kind, _flatten, partial(_unflatten, _kind))
+    export.register_pytree_node_serialization(
+        _kind,
+        serialized_name=f"quantboot.{_kind.__name__}",
+        serialize_auxdata=_to_json,
+        deserialize_auxdata=_from_json,
+    )
+    for _tuple in _kind._named_tuples:
+        export.register_namedtuple_serialization(
+            _tuple, serialized_name=f"quantboot.{_tuple.__name__}"
+        )

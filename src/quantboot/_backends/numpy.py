@@ -1,44 +1,18 @@
 """NumPy, which also serves everything else that lives on the host."""
 
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
-from quantboot._backends.gamma import GammaNoise
-from quantboot._backends.generic import Backend
-from quantboot._backends.random import Random, UniformDraws, scipy_special
-from quantboot._backends.rows import Rows
-from quantboot._compiled import compiled, kernel_path
+from quantboot._backends.generic import Backend, Rows
+from quantboot._backends.random import GammaNoise, Random, UniformDraws, scipy_special
 from quantboot._types import Array
 
 _GUIDE_SIZE = 2**12
-_MIN_TO_GUIDE = 700  # draws, from which a guide table repays its making
-_MIN_TO_LOOP = 256  # searches a row, from which a call for each row costs nothing to speak of
-_NUMBERS = (int, float, bool)
-
-
-def _astype(x: Array, dtype: Any, copy: bool = True) -> Array:
-    return x.astype(dtype, copy=copy)
-
-
-def _sum(x: Array, axis: int | None = None, dtype: Any = None, keepdims: Any = False) -> Array:
-    return np.add.reduce(x, axis, dtype, keepdims=keepdims)
-
-
-def _flip(x: Array, axis: int) -> Array:
-    return x[..., ::-1] if axis == -1 else np.flip(x, axis)
-
-
-def _cumulative_sum(x: Array, axis: int, **options: Any) -> Array:
-    return np.cumulative_sum(x, axis=axis, **options) if options else np.add.accumulate(x, axis)
-
-
-# NumPy follows the standard by itself. These few of its functions spend longer in Python than on a
-# small array, so they are called more directly.
-_NAMESPACE = SimpleNamespace(**vars(np))
-_NAMESPACE.astype, _NAMESPACE.sum, _NAMESPACE.flip = _astype, _sum, _flip
-_NAMESPACE.cumulative_sum, _NAMESPACE.cumulative_prod = _cumulative_sum, np.multiply.accumulate
+# From this many draws on, making a guide table costs less than a binary search for each.
+_MIN_TO_GUIDE = 700
+# From this many searches in a row on, a NumPy call for each row adds little to their time.
+_MIN_TO_LOOP = 256
 
 
 class NumpyBackend(Backend):
@@ -48,32 +22,14 @@ class NumpyBackend(Backend):
 
     def __init__(self) -> None:
         super().__init__(np.empty(0))
-        self.xp = _NAMESPACE
+        self.xp = np  # NumPy follows the standard by itself, with no wrapper.
         self.rows = _NumpyRows(self)
 
-    # Python's numbers stay what they are. Arithmetic on them is twenty times as fast as on arrays
-    # of one element, and a plan for one quantile of one column is made of little else.
-
     def reals(self, values: Any) -> Array:
-        return float(values) if type(values) in _NUMBERS else np.asarray(values, np.float64)
+        return np.asarray(values, np.float64)
 
     def indexes(self, values: Any) -> Array:
-        return int(values) if type(values) in _NUMBERS else np.asarray(values, np.int64)
-
-    def clip(self, x: Array, least: Any = None, most: Any = None) -> Array:
-        if least is not None:
-            x = (
-                max(x, least)
-                if type(x) in _NUMBERS and type(least) in _NUMBERS
-                else np.maximum(x, least)
-            )
-        if most is not None:
-            x = (
-                min(x, most)
-                if type(x) in _NUMBERS and type(most) in _NUMBERS
-                else np.minimum(x, most)
-            )
-        return x
+        return np.asarray(values, np.int64)
 
     def to_host(self, array: Array) -> np.ndarray[Any, Any]:
         return np.asarray(array)
@@ -93,7 +49,7 @@ class NumpyBackend(Backend):
         return scipy_special().ndtr(z)
 
     def known_all_false(self, flags: Array) -> bool:
-        return not (flags if type(flags) in _NUMBERS else np.count_nonzero(flags))
+        return not np.count_nonzero(flags)
 
 
 class _NumpyRandom(Random):
@@ -157,10 +113,7 @@ class _NumpyRows(Rows):
             return super().inverse_cdf(outcomes, cdf, probability)
         # All rows share the draws.
         shape, width = (*max(cdf.shape, probability.shape, key=len)[:-1], -1), cdf.shape[-1]
-        if kernel_path() != "numpy":
-            drawn = np.empty(cdf.size // width * probability.size, np.int64)
-            compiled.inverse_cdf(outcomes.ravel(), cdf.ravel(), width, probability.ravel(), drawn)
-        elif cdf.size == width:
+        if cdf.size == width:
             drawn = _invert_one(outcomes.ravel(), cdf.ravel(), probability.ravel())
         else:
             drawn = _invert_many(outcomes, cdf, probability.ravel())

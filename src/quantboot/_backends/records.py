@@ -5,7 +5,7 @@ from importlib import import_module
 from typing import Any, ClassVar, Self
 
 # Each tracing library, and the module whose import teaches it these types.
-_TRACERS = {"jax": "quantboot._backends.jax_trees"}
+_TRACERS = {"jax": "quantboot._backends.jax"}
 
 
 class Record:

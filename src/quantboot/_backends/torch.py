@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from quantboot._backends.generic import Backend
+from quantboot._backends.generic import Backend, Rows
 from quantboot._backends.random import Random, checked_seed, short_seed
-from quantboot._backends.rows import Rows
 from quantboot._types import Array
 
 
@@ -71,6 +70,9 @@ class TorchBackend(Backend):
 
     def normal_cdf(self, z: Array) -> Array:
         return torch.special.ndtr(z)
+
+    def normal_quantile(self, probability: Array) -> Array:
+        return torch.special.ndtri(probability)
 
     def is_readable(self, array: Array) -> bool:
         return not (array.is_meta or self._is_transformed)

@@ -17,7 +17,7 @@ from quantboot._frames.columns import CLUSTER, COUNT
 from quantboot._frames.labels import combine, renumber
 from quantboot._frames.queries import Arrays, X, check_unchanged
 from quantboot._frames.search import Search
-from quantboot._ranks.quantiles import estimate_ranks
+from quantboot._ranks import estimate_ranks
 from quantboot._samples.arms import Arm, score_limits
 from quantboot._samples.base import ClusterSums
 from quantboot._samples.design_effect import Centring, centred_total, centring
@@ -43,7 +43,7 @@ def sums_in_memory(
         """From ``(Q, clusters)`` to ``(groups, Q, 1)``."""
         return np.column_stack([np.bincount(group, row, n_groups) for row in terms])[..., None]
 
-    limits, spread_rank = score_limits(HOST, settings, arm.selector, arm.n)
+    limits, spread_rank = score_limits(HOST, settings, arm.source, arm.n)
     sizes = by_cluster(np.ones(x.size))[None]
     above = np.array([by_cluster(x > lower[groups]) for lower in limits[..., 0].T])
     below = np.array([by_cluster(x < upper[groups]) for upper in limits[..., 1].T])

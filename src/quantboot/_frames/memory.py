@@ -57,7 +57,7 @@ class MemoryTable:
         (arm,) = prepare(HOST, self.settings, [sample])
         if clusters is not None:
             sums = sums_in_memory(self.settings, arm, clusters, controls)
-            arm = as_arm(HOST, self.settings, replace(sample, cluster_sums=sums), arm.selector)
+            arm = as_arm(HOST, self.settings, replace(sample, cluster_sums=sums), arm.source)
         return Metric(arm, sizes)
 
     def shared_clusters(self) -> int:

@@ -3,9 +3,9 @@
 import numpy as np
 
 from quantboot._backends import HOST
+from quantboot._ranks import rank_windows, rescale_ranks, window_width
 from quantboot._ranks.bounds import interval_ranks
 from quantboot._ranks.level import interval_level
-from quantboot._ranks.support import rank_windows, rescale_ranks, window_width
 from quantboot._samples.base import ClusterSums
 from quantboot._samples.design_effect import effective_size
 from quantboot._settings import Settings

@@ -6,8 +6,7 @@ from enum import IntEnum
 
 from quantboot._backends import Backend, elementwise
 from quantboot._intervals.effects import Effect, QuantileValues
-from quantboot._ranks.level import Level
-from quantboot._ranks.sizes import missing_bounds
+from quantboot._ranks.level import Level, missing_bounds
 from quantboot._samples.arms import Arm
 from quantboot._settings import Settings
 from quantboot._types import Array
@@ -52,11 +51,11 @@ def why_undefined(
     backend: Backend, settings: Settings, arm: Arm, x: QuantileValues, position: int
 ) -> Array | int:
     """The bits that leave an arm with no estimate. The control has `position` 0."""
-    selector = arm.selector
+    source = arm.source
     flags = {
-        HAS_NAN[position]: settings.nan_policy != "omit" and selector.has_nan,
-        INVALID_INPUT[position]: selector.invalid_input,
-        Diagnostic.EMPTY: selector.size == 0,
+        HAS_NAN[position]: settings.nan_policy != "omit" and source.has_nan,
+        INVALID_INPUT[position]: source.invalid_input,
+        Diagnostic.EMPTY: source.size == 0,
     }
     bits = as_bits(backend, flags)
     if x.interpolation is None or x.interpolation.too_close is False:

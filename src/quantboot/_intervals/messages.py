@@ -10,7 +10,7 @@ from quantboot._intervals.diagnostics import (
     Diagnostic,
     resamples_needed,
 )
-from quantboot._ranks.sizes import values_needed
+from quantboot._ranks.level import values_needed
 from quantboot._settings import Settings
 from quantboot._types import Array
 

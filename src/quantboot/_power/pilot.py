@@ -9,8 +9,7 @@ from quantboot._intervals.effects import QuantileValues, quantile_values
 from quantboot._intervals.fields import quantile_fields
 from quantboot._intervals.percentile import standard_deviation
 from quantboot._ranks.draws import Noise, bootstrap_ranks
-from quantboot._ranks.level import interval_level
-from quantboot._ranks.sizes import missing_bounds
+from quantboot._ranks.level import interval_level, missing_bounds
 from quantboot._samples.arms import Arm, order_statistics, prepare
 from quantboot._samples.base import Sample
 from quantboot._settings import Settings

@@ -8,8 +8,7 @@ from typing import NamedTuple, Self
 
 from quantboot._backends import Backend, elementwise
 from quantboot._backends.random import UniformDraws
-from quantboot._ranks.quantiles import Quantiles
-from quantboot._ranks.support import offset_limits, support_halfwidth
+from quantboot._ranks import Quantiles, offset_limits, support_halfwidth
 from quantboot._types import Array
 
 # Above this variance the expansion of the inverse CDF is right to about 1e-6 of a rank, and

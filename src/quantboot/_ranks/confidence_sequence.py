@@ -15,10 +15,9 @@ from typing import Any
 import numpy as np
 
 from quantboot._backends import HOST, Backend
-from quantboot._backends.gamma import log1p_tail
-from quantboot._backends.random import scipy_special
+from quantboot._backends.random import log1p_tail, scipy_special
+from quantboot._ranks import Quantiles, quantiles_for
 from quantboot._ranks.level import mixture_size
-from quantboot._ranks.quantiles import Quantiles, quantiles_for
 from quantboot._settings import Settings
 from quantboot._types import Array
 

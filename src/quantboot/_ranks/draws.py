@@ -10,11 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from quantboot._backends import Backend
-from quantboot._backends.gamma import GammaNoise
-from quantboot._backends.random import Random, UniformDraws
+from quantboot._backends.random import GammaNoise, Random, UniformDraws
+from quantboot._ranks import clip_ranks, estimate_ranks, quantiles_for
 from quantboot._ranks.binomial import Binomial
-from quantboot._ranks.quantiles import estimate_ranks, quantiles_for
-from quantboot._ranks.support import clip_ranks
 from quantboot._settings import Settings
 from quantboot._types import Array
 

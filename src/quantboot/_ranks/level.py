@@ -7,14 +7,22 @@ samples. `confidence_sequence.py` has the exact form for one sample of independe
 import math
 from collections.abc import Sequence
 from fractions import Fraction
+from functools import lru_cache
 from typing import NamedTuple
 
-from quantboot._backends import HOST, Backend, elementwise
+import numpy as np
+
+from quantboot._backends import HOST, Backend
+from quantboot._ranks import TOLERANCE
 from quantboot._settings import Settings
 from quantboot._types import Array
 
 #: The tables of ranks leave out about 1e-16, so no smaller probability than this can be read.
 MIN_TAIL = 1e-15
+
+# The ordinary bootstrap of an interpolated quantile covers too seldom until a sample has this many
+# times the values that the other methods need.
+_MULTINOMIAL_FACTOR = 3
 
 
 class Level(NamedTuple):
@@ -63,7 +71,7 @@ def sequential_pvalue(
     """The p-value that holds at any time, from the `usual` one."""
     xp, u, alpha = backend.xp, level.relative_size, float(settings.alpha)
     assert u is not None
-    z = _normal_deviate(backend, backend.clip(usual / sum(settings.sides), most=0.5))
+    z = xp.abs(backend.normal_quantile(backend.clip(usual / sum(settings.sides), most=0.5)))
     exponent = z * z * u / (2 * (1 + u))
     pvalue = xp.sqrt(1 + u) / (xp.exp(exponent) if all(settings.sides) else 2 * xp.expm1(exponent))
     # The interval and this formula agree, but for rounding right at the level.
@@ -73,16 +81,26 @@ def sequential_pvalue(
     )
 
 
-@elementwise
-def _normal_deviate(backend: Backend, tail: Array) -> Array:
-    """The z that leaves `tail`, at most a half, above it. The standard has no such function."""
-    xp = backend.xp
-    # Hastings' approximation is within 4.5e-4, and each of Newton's steps squares the error.
-    t = xp.sqrt(-2 * xp.log(tail))
-    z = t - (2.515517 + t * (0.802853 + t * 0.010328)) / (
-        1 + t * (1.432788 + t * (0.189269 + t * 0.001308))
-    )
-    for _ in range(2):
-        density = xp.exp(-z * z / 2) / math.sqrt(2 * math.pi)
-        z = z + backend.clip((backend.normal_cdf(-z) - tail) / density, -5e-4, 5e-4)
-    return backend.clip(z, 0.0)
+@lru_cache(maxsize=64)
+def values_needed(settings: Settings) -> Array:
+    """The smallest samples whose minimum and whose maximum bound each quantile, as ``(Q, 2)``.
+
+    Those are the n at which (1 - q)**n and q**n fall to the tail probability.
+    """
+    q = np.array(settings.q)
+    log_chances = np.column_stack([np.log1p(-q), np.log(q)])
+    sizes = np.minimum(math.log(settings.strictest_tail) / log_chances, 2.0**61)
+    sizes = np.ceil(sizes * (1 - TOLERANCE)).astype(np.int64)
+    if settings.method == "multinomial":
+        return sizes * _MULTINOMIAL_FACTOR
+    # One sample needs only the bounds that it gives. A difference draws on both tails of its arms.
+    return sizes if settings.n_resamples else sizes * settings.sides
+
+
+def missing_bounds(backend: Backend, settings: Settings, level: Level, n: Array | int) -> Array:
+    """Whether `n` values are too few for a lower and for an upper bound, as ``(..., Q, 2)``."""
+    if not level.is_sequential:
+        return n < backend.indexes(np.minimum(values_needed(settings), backend.max_size))
+    xp, needed = backend.xp, backend.reals(values_needed(settings))
+    growth = xp.where(level.tail < MIN_TAIL, math.inf, xp.log(level.tail) / math.log(settings.tail))
+    return backend.reals(n) < needed * growth

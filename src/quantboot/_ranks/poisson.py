@@ -12,10 +12,9 @@ import numpy as np
 from numpy.polynomial import chebyshev, legendre
 
 from quantboot._backends import Backend, elementwise
-from quantboot._backends.gamma import log1p_tail
+from quantboot._backends.random import log1p_tail
+from quantboot._ranks import Quantiles, clip_ranks, offset_limits, support_halfwidth
 from quantboot._ranks.binomial import Binomial
-from quantboot._ranks.quantiles import Quantiles
-from quantboot._ranks.support import clip_ranks, offset_limits, support_halfwidth
 from quantboot._types import Array
 
 _PANELS = 9

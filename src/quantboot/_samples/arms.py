@@ -1,25 +1,24 @@
 """Where ranks meet data: prepare each arm, and read its order statistics."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from quantboot._backends import Backend
+from quantboot._ranks import estimate_ranks, rescale_ranks, window_width
 from quantboot._ranks.level import interval_level
-from quantboot._ranks.quantiles import estimate_ranks
-from quantboot._ranks.support import rescale_ranks, window_width
 from quantboot._samples.base import ClusterSums, Sample
 from quantboot._samples.buckets import Interpolation
 from quantboot._samples.cluster_totals import cluster_totals
-from quantboot._samples.counts import CountsSelector
+from quantboot._samples.counts import CountsSource
 from quantboot._samples.design_effect import cluster_sums, effective_size
-from quantboot._samples.grouped import GroupedSelector
-from quantboot._samples.histogram import HistogramSelector
-from quantboot._samples.sorted import SortedSelector, can_skip_sorting
+from quantboot._samples.grouped import GroupedSource
+from quantboot._samples.histogram import HistogramSource
+from quantboot._samples.sorted import SortedSource, can_skip_sorting
 from quantboot._samples.ties import spread_ties
-from quantboot._select import Request, Selector, first_pass
+from quantboot._select import first_pass
+from quantboot._select.base import Request, Source
 from quantboot._settings import Settings
 from quantboot._types import Array
 
@@ -28,7 +27,7 @@ class Arm(NamedTuple):
     """A sample that is ready to be read. Its arrays broadcast against ``(*batch, Q, 1)``."""
 
     sample: Sample
-    selector: Selector
+    source: Source
     #: The number of values. An empty column is read as if it had one, and flagged later.
     n: Array | int
     #: How many independent values they are worth. Ranks are worked out for this size.
@@ -42,20 +41,20 @@ class Arm(NamedTuple):
     @property
     def n_groups(self) -> int:
         """The length of its batch axis if it is grouped, and otherwise 0."""
-        return self.n.shape[0] if isinstance(self.selector, GroupedSelector) else 0  # type: ignore[union-attr]
+        return self.n.shape[0] if isinstance(self.source, GroupedSource) else 0  # type: ignore[union-attr]
 
     def take_groups(self, groups: slice | Array) -> "Arm":
         """Some groups of a grouped arm, given as a slice or as integers, which may repeat."""
-        assert isinstance(self.selector, GroupedSelector)
-        selector, sums = self.selector.take(groups), self.cluster_sums
+        assert isinstance(self.source, GroupedSource)
+        source, sums = self.source.take(groups), self.cluster_sums
         if sums is not None:
             sums = ClusterSums(*(None if x is None else x[groups, ...] for x in sums))
         n, n_effective = (size[groups, ...] for size in (self.n, self.n_effective))  # type: ignore[index]
         return self._replace(
-            selector=selector,
+            source=source,
             n=n,
             n_effective=n_effective,
-            max_n=max(selector.max_n, 1),
+            max_n=max(source.max_n, 1),
             cluster_sums=sums,
         )
 
@@ -78,12 +77,11 @@ def prepare(backend: Backend, settings: Settings, samples: Sequence[Sample | Arm
     What is an arm already needs no pass.
     """
     omit_nan = settings.nan_policy == "omit"
-    n_draws = int(settings.n_resamples) if settings.n_resamples < math.inf else 0
-    request = Request(settings.q, omit_nan, settings.unit, settings.resolution, n_draws)
+    request = Request(settings.q, omit_nan, settings.unit, settings.resolution)
     pending = [sample for sample in samples if isinstance(sample, Sample)]
-    selectors = iter(_selectors(backend, request, pending))
+    sources = iter(_sources(backend, request, pending))
     return [
-        as_arm(backend, settings, sample, next(selectors))
+        as_arm(backend, settings, sample, next(sources))
         if isinstance(sample, Sample)
         else sample._replace(is_shared=True)
         for sample in samples
@@ -102,63 +100,63 @@ def order_statistics(
         span = arm.max_n
     neighbours, weight = estimate_ranks(backend, settings.q, arm.n)
     together = backend.xp.concat(backend.rows.broadcast(neighbours, ranks), axis=-1)
-    selector, interpolation = arm.selector, None
-    if isinstance(selector, HistogramSelector):
-        values = selector.values_at(together, span)
-        interpolation = selector.interpolation(neighbours[..., :1])
+    source, interpolation = arm.source, None
+    if isinstance(source, HistogramSource):
+        values = source.values_at(together, span)
+        interpolation = source.interpolation(neighbours[..., :1])
     elif settings.resolution is not None:
-        values, interpolation = spread_ties(backend, selector, together, span, settings.resolution)
+        values, interpolation = spread_ties(backend, source, together, span, settings.resolution)
     else:
-        values = selector.values_at(together, span)
+        values = source.values_at(together, span)
     if not arm.is_shared:  # on a device, this makes room to sort the other arm
-        selector.release()
+        source.release()
     return OrderStatistics(values[..., :2], weight, values[..., 2:], interpolation)
 
 
 def score_limits(
-    backend: Backend, settings: Settings, selector: Selector, n: Array | int
+    backend: Backend, settings: Settings, source: Source, n: Array | int
 ) -> tuple[Array, Array | None]:
     """The two values beside each estimate, and under `resolution` the rank of the lower."""
     ranks, _ = estimate_ranks(backend, settings.q, n)
     spread_rank = None if settings.resolution is None else ranks[..., :1]
-    return selector.values_at(ranks, span=2), spread_rank
+    return source.values_at(ranks, span=2), spread_rank
 
 
-def _selectors(backend: Backend, request: Request, samples: Sequence[Sample]) -> list[Selector]:
-    selectors: dict[int, Selector] = {}
+def _sources(backend: Backend, request: Request, samples: Sequence[Sample]) -> list[Source]:
+    sources: dict[int, Source] = {}
     unsorted: dict[int, Array] = {}
     for at, sample in enumerate(samples):
         if sample.groups is not None:
-            selectors[at] = GroupedSelector(backend, sample, request)
+            sources[at] = GroupedSource(backend, sample, request)
         elif sample.upper is not None:
-            selectors[at] = HistogramSelector(backend, sample, request)
+            sources[at] = HistogramSource(backend, sample, request)
         elif sample.counts is not None:
-            selectors[at] = CountsSelector(backend, sample, request)
+            sources[at] = CountsSource(backend, sample, request)
         elif can_skip_sorting(backend, sample, request):
-            selectors[at] = SortedSelector(backend, sample.values, request)
+            sources[at] = SortedSource(backend, sample.values, request)
         elif (left_out := sample.left_out()) is not None:
             values, left_out = np.broadcast_arrays(sample.values, left_out)
             unsorted[at] = np.ma.MaskedArray(values, left_out)
         else:
             unsorted[at] = sample.values
     found = first_pass(backend, list(unsorted.values()), request)
-    for at, selector in zip(unsorted, found, strict=True):
+    for at, source in zip(unsorted, found, strict=True):
         if (nulls := samples[at].counted_as_nan()) is not None:
-            selector.has_nan = selector.has_nan | nulls.any(axis=-1)[..., None, None]
-        selectors[at] = selector
-    return [selectors[at] for at in range(len(samples))]
+            source.has_nan = source.has_nan | nulls.any(axis=-1)[..., None, None]
+        sources[at] = source
+    return [sources[at] for at in range(len(samples))]
 
 
-def as_arm(backend: Backend, settings: Settings, sample: Sample, selector: Selector) -> Arm:
-    """The arm for a sample whose `selector` has been made."""
-    size, max_n = selector.size, max(selector.max_n, 1)
+def as_arm(backend: Backend, settings: Settings, sample: Sample, source: Source) -> Arm:
+    """The arm for a sample whose `source` has been made."""
+    size, max_n = source.size, max(source.max_n, 1)
     n = max(size, 1) if isinstance(size, int) else backend.clip(size, 1)
     if not sample.is_clustered:
-        return Arm(sample, selector, n, n, max_n, None)
+        return Arm(sample, source, n, n, max_n, None)
     sums = sample.cluster_sums
     if sums is None:
-        limits, spread_rank = score_limits(backend, settings, selector, n)
+        limits, spread_rank = score_limits(backend, settings, source, n)
         totals = cluster_totals(backend, sample, limits, settings.unit)
         sums = cluster_sums(backend, totals, spread_rank)
     z = interval_level(backend, settings, [n]).z
-    return Arm(sample, selector, n, effective_size(backend, sums, n, z), max_n, sums)
+    return Arm(sample, source, n, effective_size(backend, sums, n, z), max_n, sums)

@@ -97,7 +97,7 @@ class Sample(Record):
 
     @property
     def invalid_input_message(self) -> str:
-        """What is wrong with it if its selector finds `invalid_input`. A bare array has none."""
+        """What is wrong with it if its source finds `invalid_input`. A bare array has none."""
         if self.groups is not None:
             return "is Grouped, but has a code that is out of range"
         if self.upper is not None:
@@ -141,7 +141,7 @@ def _described(data: Any) -> str:
 
 
 def as_size(backend: Backend, counts: Array) -> Array | int:
-    """Counts of shape ``(*batch, 1)`` in the form of `Selector.size`."""
+    """Counts of shape ``(*batch, 1)`` in the form of `Source.size`."""
     if backend.synchronous and (most := int(backend.xp.max(counts))) == int(backend.xp.min(counts)):
         return most
     return counts[..., None]

@@ -11,7 +11,7 @@ from quantboot._backends import Backend, backend_for, shared_backend, untraced
 from quantboot._samples.base import Container, Sample, as_size
 from quantboot._samples.dense import dense_sample
 from quantboot._samples.units import units_of
-from quantboot._select import Request, Selector
+from quantboot._select.base import Request, Source
 from quantboot._select.sort import gather_by_quantile, search_by_quantile, to_sortable
 from quantboot._types import Array
 
@@ -98,7 +98,7 @@ def counts_sample(data: Counts) -> tuple[Backend, Sample]:
     return backend, replace(sample, counts=as_counts(backend, data.counts), max_total=data._total)
 
 
-class CountsSelector(Selector):
+class CountsSource(Source):
     """In the order of the values, the running total of the counts gives each value's last rank."""
 
     def __init__(self, backend: Backend, sample: Sample, request: Request) -> None:

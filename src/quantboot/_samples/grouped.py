@@ -13,7 +13,7 @@ from quantboot._samples.base import Container, Sample, either
 from quantboot._samples.buckets import distinct_ranks
 from quantboot._samples.dask import is_dask
 from quantboot._samples.dense import dense_sample
-from quantboot._select import Request, Selector
+from quantboot._select.base import Request, Source
 from quantboot._select.dtypes import round_up
 from quantboot._select.groups import sort_groups
 from quantboot._select.sort import to_sortable
@@ -73,7 +73,7 @@ def grouped_sample(data: Grouped) -> tuple[Backend, Sample]:
     return backend, replace(sample, n_groups=data.n_groups)
 
 
-class GroupedSelector(Selector):
+class GroupedSource(Source):
     """All values in one array, sorted by group and then by value. Each group is a stretch of it.
 
     The sample may have `counts`, which must be valid, as those of `compare` are. If it
@@ -116,7 +116,7 @@ class GroupedSelector(Selector):
         self._find_sizes()
 
     def take(self, groups: slice | Array) -> Self:
-        """A selector for some of the groups, given as a slice or as integers. It copies no data."""
+        """A source for some of the groups, given as a slice or as integers. It copies no data."""
         part = copy(self)
         for name in ("_start", "_stop", "has_nan", "invalid_input"):
             setattr(part, name, getattr(self, name)[groups, ...])

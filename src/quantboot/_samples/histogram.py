@@ -9,7 +9,7 @@ from quantboot._samples.base import Sample, as_size
 from quantboot._samples.buckets import Interpolation, distinct_ranks, share_below, tilted
 from quantboot._samples.counts import Counted, as_counts, whole_counts
 from quantboot._samples.dense import dense_sample
-from quantboot._select import Request, Selector
+from quantboot._select.base import Request, Source
 from quantboot._select.sort import gather_by_quantile, search_by_quantile, to_sortable
 from quantboot._types import Array
 
@@ -95,7 +95,7 @@ def histogram_sample(data: Histogram) -> tuple[Backend, Sample]:
     )
 
 
-class HistogramSelector(Selector):
+class HistogramSource(Source):
     """The running total of the counts gives each bucket's last rank."""
 
     def __init__(self, backend: Backend, sample: Sample, request: Request) -> None:

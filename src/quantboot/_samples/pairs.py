@@ -25,7 +25,7 @@ def rank_correlation(backend: Backend, settings: Settings, control: Arm, treatme
     samples = control.sample, treatment.sample
     if control.sample.ids is not None:
         samples = _with_both_arms_ids(backend, *samples)
-    limits = [score_limits(backend, settings, arm.selector, arm.n) for arm in (control, treatment)]
+    limits = [score_limits(backend, settings, arm.source, arm.n) for arm in (control, treatment)]
     correlations = []
     for at in range(len(settings.q)):  # one at a time, as each needs a score for every unit
         c, t = (

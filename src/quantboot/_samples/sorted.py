@@ -4,7 +4,7 @@ from typing import Any
 
 from quantboot._backends import Backend
 from quantboot._samples.base import Container, Sample
-from quantboot._select import Request, Selector
+from quantboot._select.base import Request, Source
 from quantboot._select.sort import gather_by_quantile, to_sortable
 from quantboot._types import Array
 
@@ -46,7 +46,7 @@ def can_skip_sorting(backend: Backend, sample: Sample, request: Request) -> bool
     return not (request.omit_nan and can_be_nan)
 
 
-class SortedSelector(Selector):
+class SortedSource(Source):
     def __init__(self, backend: Backend, x: Array, request: Request) -> None:
         self.backend, self._values, self._unit = backend, x, request.unit
         self.size = self.max_n = n = x.shape[-1]

@@ -17,15 +17,12 @@ class Request(NamedTuple):
     unit: Any = None
     #: The step to which the values were rounded, if ties are to be spread over it.
     resolution: float | None = None
-    #: How many ranks are drawn at random for each quantile. Draws seldom reach a window's ends.
-    #: It is 0 where any rank of the windows may be read.
-    n_draws: int = 0
 
 
-class Selector(ABC):
+class Source(ABC):
     """The columns of a sample, read as if each were sorted.
 
-    Sorting is the plain way to do that. Every other selector returns exactly what the sort would.
+    Sorting is the plain way to do that. Every other source returns exactly what the sort would.
     """
 
     #: The backend of all its arguments and answers.

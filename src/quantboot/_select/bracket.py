@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from quantboot._select.base import Request, Selector
+from quantboot._ranks import rank_window
+from quantboot._select.base import Request, Source
 from quantboot._select.dtypes import (
     extremes,
     next_above,
@@ -20,8 +21,7 @@ from quantboot._select.dtypes import (
     to_sortable,
 )
 from quantboot._select.kernel import count_and_keep
-from quantboot._select.ordered import HostSortSelector, PartlySorted, common_size
-from quantboot._select.windows import likely_window
+from quantboot._select.ordered import HostSortSource, PartlySorted, common_size
 from quantboot._types import Array
 
 _DEVIATIONS = 3.3  # the windows have wide margins of their own
@@ -34,7 +34,7 @@ def bracket_shares(n: int, request: Request) -> list[list[float]]:
     pilot = _pilot_size(n)
     shares: list[list[float]] = []
     for quantile in sorted(request.q):
-        first, last = likely_window(n, quantile, request)
+        first, last = rank_window(n, quantile)
         margin = (_DEVIATIONS * math.sqrt(pilot * quantile * (1 - quantile)) + _SKEW) / pilot
         low, high = first / n - margin, last / n + margin
         while shares and low <= shares[-1][1]:
@@ -57,7 +57,7 @@ class _Brackets(NamedTuple):
     high: Array
 
 
-class BracketSelector(Selector):
+class BracketSource(Source):
     def __init__(self, x: Array, request: Request, shares: list[list[float]]) -> None:
         self._x, self._request = x, request
         n = self.size = self.max_n = x.shape[-1]
@@ -80,8 +80,8 @@ class BracketSelector(Selector):
             self.size, self.max_n = common_size(sizes)
 
     @cached_property
-    def _sorted(self) -> HostSortSelector:
-        return HostSortSelector(self._x, self._request)
+    def _sorted(self) -> HostSortSource:
+        return HostSortSource(self._x, self._request)
 
     @cached_property
     def _brackets(self) -> _Brackets:
@@ -105,24 +105,12 @@ class BracketSelector(Selector):
     def values_at(self, ranks: Array, span: int) -> Array:
         if ranks.shape[-2] != len(self._own) or not ranks.size:
             return self._sorted.values_at(ranks, span)
-        if self._x.ndim == len(self._own) == 1:
-            # The usual call is short enough that steps on tiny arrays would double its time.
-            below, inside, _ = self._counts[0].tolist()
-            places = ranks - (below + 1)
-            first, last = places.item(places.argmin()), places.item(places.argmax())
-            if first < 0 or last >= inside:
-                return self._sorted.values_at(ranks, span)
-            return self._kept.sort_between([first], [last + 1]).take(places, mode="clip")
 
         below, through, shift, _, _ = self._brackets
         first, last = ranks.min(axis=-1), ranks.max(axis=-1)
         if np.any((first <= below) | (last > through)):
             return self._sorted.values_at(ranks, span)
         kept = self._kept.sort_between((first + shift).ravel(), (last + shift + 1).ravel())
-        if ranks.shape[:-1] == (1,):
-            # The columns share their ranks. Lining up their windows saves a large array of places.
-            windows = kept.take(shift + np.arange(first[0], last[0] + 1))
-            return windows.take(ranks - first, axis=-1, mode="clip")
         return kept.take(ranks + shift[..., None], mode="clip")
 
     def count_below(self, edges: Array) -> Array:
@@ -131,11 +119,6 @@ class BracketSelector(Selector):
         rounded, too_high = round_up(edges, self._edges.dtype)
         if too_high.any():
             return self._sorted.count_below(edges)
-        if self._x.ndim == len(self._own) == 1:  # the usual call, as in `values_at`
-            (below, inside, _), (_, low, high) = self._counts[0], self._edges[0]
-            if rounded.min() < low or rounded.max() > high:
-                return self._sorted.count_below(edges)
-            return below + self._kept.sorted()[:inside].searchsorted(rounded)
 
         below, through, shift, low, high = self._brackets
         if np.any((rounded.min(axis=-1) < low) | (rounded.max(axis=-1) > high)):

@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from quantboot._backends import HOST
-from quantboot._select.base import Request, Selector
+from quantboot._select.base import Request, Source
 from quantboot._select.dtypes import extremes, round_up, sortable_dtype, to_sortable
 from quantboot._threads import thread_map
 from quantboot._types import Array
@@ -17,7 +17,7 @@ _MAX_RANGES = 6  # with more, a sort is faster than the partitions
 _MIN_TO_PARTITION = 2**11
 
 
-class HostSortSelector(Selector):
+class HostSortSource(Source):
     """Sorts a copy of each column, on `threads` threads."""
 
     def __init__(self, x: Array, request: Request, threads: int = 1) -> None:
@@ -68,25 +68,6 @@ class HostSortSelector(Selector):
             for column in np.ndindex(batch):
                 counts[column] = ordered[column].searchsorted(edges[column])
         return np.where(too_high, self.size, np.minimum(counts, self.size))
-
-
-class PartitionSelector(HostSortSelector):
-    """Orders only what is read of a copy of one column, which has little overhead."""
-
-    def __init__(self, x: Array, request: Request) -> None:
-        self._copy(x, request)
-        self._values = PartlySorted(self._ordered)
-
-    def values_at(self, ranks: Array, span: int) -> Array:
-        if not ranks.size:
-            return self._ordered[ranks]
-        places = ranks - 1
-        first, last = places.item(places.argmin()), places.item(places.argmax())
-        return self._values.sort_between([first], [last + 1]).take(places, mode="clip")
-
-    def count_below(self, edges: Array) -> Array:
-        self._values.sorted()  # which sorts `_ordered`
-        return super().count_below(edges)
 
 
 class PartlySorted:
@@ -142,7 +123,7 @@ def _partition(x: Array, positions: Sequence[int]) -> None:
 
 
 def common_size(sizes: Array) -> tuple[Array | int, int]:
-    """A selector's `size` and `max_n`, from the size of each column."""
+    """A source's `size` and `max_n`, from the size of each column."""
     most = int(sizes.max(initial=0))
     return (most if np.all(sizes == most) else sizes[..., None, None]), most
 

@@ -10,8 +10,7 @@ import numpy as np
 
 from quantboot._compiled import kernel_path
 from quantboot._select.dtypes import SCANNABLE, to_scannable, to_sortable
-from quantboot._select.grid import N_CELLS, Grid
-from quantboot._select.kernel import count_and_keep, histogram
+from quantboot._select.kernel import N_CELLS, Grid, count_and_keep, histogram
 from quantboot._threads import thread_count, thread_map
 from quantboot._types import Array
 

@@ -14,14 +14,14 @@ from typing import NamedTuple
 import numpy as np
 
 from quantboot._compiled import kernel_path
-from quantboot._select.base import Request, Selector
+from quantboot._ranks import rank_window
+from quantboot._select.base import Request, Source
 from quantboot._select.bins import Bins
 from quantboot._select.dask import ChunkedArray, scan_chunks
 from quantboot._select.dtypes import extremes, round_up, sortable_dtype
-from quantboot._select.grid import N_CELLS, grid_over
+from quantboot._select.kernel import N_CELLS, grid_over
 from quantboot._select.ordered import common_size
 from quantboot._select.scan import Plan, column_histogram, pilot_sample, scan_columns
-from quantboot._select.windows import merge_windows, quantile_windows, row_windows
 from quantboot._types import Array
 
 _MAX_PASSES = 24
@@ -35,20 +35,20 @@ class Column(NamedTuple):
     place: tuple[int, ...]
 
 
-def scan_arrays(arrays: Sequence[Array | ChunkedArray], request: Request) -> list[Selector]:
+def scan_arrays(arrays: Sequence[Array | ChunkedArray], request: Request) -> list[Source]:
     """Find the windows around the quantiles, in passes that all the arrays share."""
     columns = [Column(x, place) for x in arrays for place in np.ndindex(x.shape[:-1])]
     with np.errstate(all="ignore"):
         found = _search(columns, _pilot_samples(columns, request), request)
-    selectors: list[Selector] = []
+    sources: list[Source] = []
     for x in arrays:
         count = math.prod(x.shape[:-1])
-        selectors.append(ScanSelector(x, found[:count], request))
+        sources.append(ScanSource(x, found[:count], request))
         found = found[count:]
-    return selectors
+    return sources
 
 
-class ScanSelector(Selector):
+class ScanSource(Source):
     """Reads what the passes kept, and makes more of them for what they did not."""
 
     def __init__(self, x: Array | ChunkedArray, found: list[Bins], request: Request) -> None:
@@ -190,3 +190,23 @@ def _check_unchanged(earlier: Bins, later: Bins) -> None:
             "time they are computed, and sums of floats, as from a groupby, can differ in the last "
             "bit between runs. Call .persist() on it first, or seed it, or write it to disk."
         )
+
+
+def quantile_windows(n: int, request: Request) -> Array:
+    """The first and last rank that may be read for each quantile, with shape ``(Q, 2)``."""
+    return np.array([rank_window(max(n, 1), q) for q in request.q])
+
+
+def row_windows(ranks: Array) -> Array:
+    """The first and last rank in each row of ``(..., Q, K)`` ranks, with shape ``(Q, 2)``."""
+    others = (*range(ranks.ndim - 2), -1)
+    return np.array([ranks.min(others), ranks.max(others)]).T
+
+
+def merge_windows(windows: Array) -> Array:
+    """The same ranks as windows that are in order and do not touch."""
+    if len(windows) == 1:
+        return windows
+    first, last = np.sort(windows.astype(np.int64), axis=0).T
+    gaps = first[1:] > last[:-1] + 1
+    return np.stack([first[np.append(True, gaps)], last[np.append(gaps, True)]], axis=-1)

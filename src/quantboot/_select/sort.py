@@ -5,11 +5,11 @@ from typing import Any
 
 from quantboot._backends import HOST, Backend
 from quantboot._select import dtypes
-from quantboot._select.base import Request, Selector
+from quantboot._select.base import Request, Source
 from quantboot._types import Array
 
 
-class SortSelector(Selector):
+class SortSource(Source):
     def __init__(self, backend: Backend, x: Array, request: Request) -> None:
         self.backend = backend
         self._values = to_sortable(backend, x)
