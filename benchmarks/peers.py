@@ -16,7 +16,7 @@ from scipy import stats
 import quantboot as qb
 from benchmarks.measure import duration, header, memory, peak_bytes, power, race, row
 from benchmarks.recipe import arms, sort_recipe
-from quantboot import _compiled
+from quantboot._backends import numpy as numpy_backend
 
 Q = 0.9
 PICTURE = Path(__file__).parents[1] / "docs" / "images" / "benchmarks.png"
@@ -112,7 +112,7 @@ def one_value():
 
 
 def without_kernel(x):
-    with mock.patch.object(_compiled, "PATHS", ["numpy"]):
+    with mock.patch.object(numpy_backend, "PATHS", ["numpy"]):
         qb.quantile_ci(x, Q)
 
 

@@ -4,7 +4,7 @@ import warnings
 from functools import partial
 
 import duckdb
-import narwhals as nw
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 import polars as pl

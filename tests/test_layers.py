@@ -10,16 +10,19 @@ PACKAGE = Path(quantboot.__file__).parent
 LAYERS = [
     "_backends",
     "_ranks",
+    "_sources",
     "_select",
-    "_samples",
+    "_designs",
+    "_arms",
     "_intervals",
     "_core",
-    "_power",
+    "_batches",
     "_frames",
-    "_plots",
+    "_plot",
     "_api",
+    "_power",
+    "reference",
 ]
-LAYERS += ["_reference", "reference"]
 
 
 def imports(path):

@@ -1,4 +1,4 @@
-/* The passes over cluster ids. _samples/cluster_totals.py and cluster_ids.py have their contracts,
+/* The passes over cluster ids. _designs/scores.py and _designs/ids.py have their contracts,
  * and the same in NumPy. Both jump about in a table, so they fetch its entries ahead of time. */
 #include "values.h"
 

@@ -7,6 +7,7 @@
 #include <Python.h>
 
 #include "clusters.h"
+#include "draws.h"
 #include "scan.h"
 
 /* Rows that share cache lines take turns, with this many values each. */
@@ -206,6 +207,25 @@ static PyObject *py_number_ids(PyObject *Py_UNUSED(module), PyObject *args) {
     return Py_BuildValue("nn", (Py_ssize_t)done, (Py_ssize_t)n_distinct);
 }
 
+/* inverse_cdf(outcomes, cdf, width, draws, out): all rows of the table share the draws. */
+static PyObject *py_inverse_cdf(PyObject *Py_UNUSED(module), PyObject *args) {
+    Py_buffer v[4], *outcomes = v, *cdf = v + 1, *draws = v + 2, *out = v + 3;
+    Py_ssize_t given;
+    if (!PyArg_ParseTuple(args, "y*y*ny*w*", outcomes, cdf, &given, draws, out)) return NULL;
+    if (given < 1 || outcomes->len != cdf->len) return finish(0, v, 4);
+    size_t width = (size_t)given, n_rows = length(cdf, 8) / width, n = length(draws, 8);
+    if (n && length(out, 8) / n != n_rows) return finish(0, v, 4);
+
+    Py_BEGIN_ALLOW_THREADS
+    for (size_t row = 0; row < n_rows; row++) {
+        size_t start = 8 * row * width;
+        inverse_cdf((const char *)outcomes->buf + start, (const char *)cdf->buf + start, width,
+                    draws->buf, n, (int64_t *)out->buf + row * n);
+    }
+    Py_END_ALLOW_THREADS
+    return finish(1, v, 4);
+}
+
 static PyObject *py_has_avx2(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(args)) {
     return PyBool_FromLong(has_avx2());
 }
@@ -216,6 +236,7 @@ static PyMethodDef methods[] = {
     {"histogram", py_histogram, METH_VARARGS, NULL},
     {"cluster_totals", py_cluster_totals, METH_VARARGS, NULL},
     {"number_ids", py_number_ids, METH_VARARGS, NULL},
+    {"inverse_cdf", py_inverse_cdf, METH_VARARGS, NULL},
     {"has_avx2", py_has_avx2, METH_NOARGS, NULL},
     {NULL, NULL, 0, NULL},
 };

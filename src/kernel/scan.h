@@ -3,7 +3,7 @@
 
 enum { PREFETCH_BYTES = 2048, N_CELLS = 1 << 15, MAX_BINS_TO_LOOK_UP = 1 << 15 };
 
-/* A rising map from values to cells, as in grid.py. */
+/* A rising map from values to cells, as in kernel.py. */
 typedef struct {
     double origin;
     float offset;

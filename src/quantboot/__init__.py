@@ -1,26 +1,30 @@
 """Resampling-free bootstrap intervals for quantiles and differences in quantiles."""
 
+import sys as _sys
+
 from quantboot import reference
-from quantboot._api.compare import compare
-from quantboot._api.config import show_config
-from quantboot._api.difference import quantile_diff_ci
-from quantboot._api.distribution import rank_distribution
-from quantboot._api.one_sample import bootstrap_quantiles, quantile_ci
-from quantboot._api.plot import plot
-from quantboot._api.power import quantile_power
-from quantboot._api.summarize import summarize
-from quantboot._backends.records import register_records as _register_records
+from quantboot._api import show_config
+from quantboot._api.intervals import (
+    bootstrap_quantiles,
+    quantile_ci,
+    quantile_diff_ci,
+    rank_distribution,
+)
+from quantboot._api.tables import compare, summarize
+from quantboot._backends.tracing import register_records as _register_records
+from quantboot._designs.clusters import Clustered
 from quantboot._intervals.results import (
     ConfidenceInterval,
     DifferenceResult,
     QuantileResult,
     UnreliableIntervalWarning,
 )
-from quantboot._samples.clusters import Clustered
-from quantboot._samples.counts import Counts
-from quantboot._samples.grouped import Grouped
-from quantboot._samples.histogram import Histogram
-from quantboot._samples.sorted import Sorted
+from quantboot._plot import plot
+from quantboot._power import quantile_power
+from quantboot._sources.arrays import Sorted
+from quantboot._sources.counts import Counts
+from quantboot._sources.grouped import Grouped
+from quantboot._sources.histogram import Histogram
 
 __version__ = "0.2.0"
 
@@ -46,4 +50,17 @@ __all__ = [
     "summarize",
 ]
 
-_register_records()  # so that JAX can load an exported function before any call is made
+# Pickles name the modules in which their classes lay when they were made.
+_FORMER_MODULES = {
+    "_samples": "_sources",
+    "_samples.sorted": "_sources.arrays",
+    "_samples.counts": "_sources.counts",
+    "_samples.grouped": "_sources.grouped",
+    "_samples.histogram": "_sources.histogram",
+    "_samples.clusters": "_designs.clusters",
+    "_power.result": "_power",
+}
+for _former, _present in _FORMER_MODULES.items():
+    _sys.modules[f"{__name__}.{_former}"] = _sys.modules[f"{__name__}.{_present}"]
+
+_register_records()  # JAX may be asked to load an exported function before any call is made.

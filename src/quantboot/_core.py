@@ -6,38 +6,38 @@ The quantile of a resample is one of the sample's own values, and its rank has a
 depends only on the size n and the quantile q. So a bootstrap needs no resamples: draw the ranks,
 and read the values there (Schultzberg and Ankargren 2022).
 
-Samples arrive checked, with their observations on the last axis, and `_api/call.py` wraps these
-functions in batching and compiling. Arrays here have shape ``(*batch, Q, K)``: Q quantiles, and K
-replicates, table entries or bounds. Nothing waits for a device, so all of it can be traced.
+Each sample arrives as an `Arm`. Its source gives the values at any ranks, and its design has said
+how many independent values it is worth. Arrays here have shape ``(*batch, Q, K)``: Q quantiles, and
+K replicates, table entries or bounds. Nothing waits for a device, so all of it can be traced.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
+from quantboot._arms import Arm, order_statistics
 from quantboot._backends import Backend
+from quantboot._intervals import difference_fields, quantile_fields, replicate_fields
 from quantboot._intervals.effects import in_common_dtype, quantile_values
 from quantboot._intervals.exact import Distribution, exact_interval
-from quantboot._intervals.fields import difference_fields, quantile_fields, replicate_fields
 from quantboot._intervals.percentile import percentile_interval
 from quantboot._ranks.bounds import interval_ranks, rank_pmf
 from quantboot._ranks.draws import Noise, bootstrap_ranks, correlated
 from quantboot._ranks.level import interval_level
-from quantboot._samples.arms import Arm, order_statistics, prepare
-from quantboot._samples.base import Sample
-from quantboot._samples.pairs import rank_correlation
 from quantboot._settings import Settings
 from quantboot._types import Fields
 
+#: One of the functions in this file. `_batches.py` prepares the arms, and calls it.
+Algorithm = Callable[[Backend, Settings, Sequence[Arm], Sequence[Noise]], Fields]
+
 
 def difference(
-    backend: Backend, settings: Settings, samples: Sequence[Sample | Arm], noise: Sequence[Noise]
+    backend: Backend, settings: Settings, arms: Sequence[Arm], noise: Sequence[Noise]
 ) -> Fields:
     """The percentile interval for a difference in quantiles: the paper's Algorithm 3."""
-    # Count each arm, order it as far as needed, and find what it is worth if it has clusters.
-    control, treatment = arms = prepare(backend, settings, samples)
+    control, treatment = arms
 
     # Draw the rank that the quantile would have had in each of B resamples.
-    if settings.paired:
-        noise = correlated(backend, noise, rank_correlation(backend, settings, control, treatment))
+    correlation = treatment.design.correlation(backend, control.scores, treatment.scores)
+    noise = correlated(backend, noise, correlation)
     c_ranks = bootstrap_ranks(backend, settings, noise[0], control.n_effective, control.max_n)
     t_ranks = bootstrap_ranks(backend, settings, noise[1], treatment.n_effective, treatment.max_n)
 
@@ -54,10 +54,10 @@ def difference(
 
 
 def exact_difference(
-    backend: Backend, settings: Settings, samples: Sequence[Sample | Arm], noise: Sequence[Noise]
+    backend: Backend, settings: Settings, arms: Sequence[Arm], noise: Sequence[Noise]
 ) -> Fields:
-    """The same with ``n_resamples=math.inf``: every rank and its probability, in place of draws."""
-    control, treatment = arms = prepare(backend, settings, samples)
+    """A difference with ``n_resamples=math.inf``: each rank and its probability, and no draws."""
+    control, treatment = arms
 
     q, method = settings.q, settings.method
     c_ranks, c_pmf = rank_pmf(backend, q, method, control.n_effective, control.max_n)
@@ -74,22 +74,30 @@ def exact_difference(
 
 
 def one_sample(
-    backend: Backend, settings: Settings, samples: Sequence[Sample | Arm], noise: Sequence[Noise]
+    backend: Backend, settings: Settings, arms: Sequence[Arm], noise: Sequence[Noise]
 ) -> Fields:
     """The interval for one sample's quantile, which lies between two of its order statistics."""
-    (arm,) = prepare(backend, settings, samples)
+    (arm,) = arms
     level = interval_level(backend, settings, [arm.n])
-    clustered = arm.cluster_sums is not None
-    ranks, missing = interval_ranks(backend, settings, level, arm.n_effective, arm.max_n, clustered)
+    ranks, missing = interval_ranks(
+        backend, settings, level, arm.n_effective, arm.max_n, arm.design.is_independent
+    )
     x = quantile_values(backend, settings, order_statistics(backend, settings, arm, ranks))
     return quantile_fields(backend, settings, level, arm, x, missing)
 
 
 def one_sample_replicates(
-    backend: Backend, settings: Settings, samples: Sequence[Sample | Arm], noise: Sequence[Noise]
+    backend: Backend, settings: Settings, arms: Sequence[Arm], noise: Sequence[Noise]
 ) -> Fields:
     """Replicates of one sample's quantiles, with no interval."""
-    (arm,) = prepare(backend, settings, samples)
+    (arm,) = arms
     ranks = bootstrap_ranks(backend, settings, noise[0], arm.n_effective, arm.max_n)
     read = order_statistics(backend, settings, arm, ranks)
     return replicate_fields(backend, settings, arm, quantile_values(backend, settings, read))
+
+
+def algorithm_for(settings: Settings) -> Algorithm:
+    """The function above that gives the interval that `settings` ask for."""
+    if settings.is_one_sample:
+        return one_sample
+    return difference if settings.is_random else exact_difference

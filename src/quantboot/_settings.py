@@ -1,9 +1,15 @@
 """The checked options of one call. They are hashable, so a compiler can specialise on them."""
 
+import math
 from fractions import Fraction
 from functools import lru_cache
 from statistics import NormalDist
 from typing import Any, NamedTuple
+
+import numpy as np
+
+#: The `n_resamples` of one sample's interval, which is made without replicates.
+ONE_SAMPLE = 0
 
 
 class Settings(NamedTuple):
@@ -15,16 +21,26 @@ class Settings(NamedTuple):
     nan_policy: str
     confidence_level: float = 0.95
     alternative: str = "two-sided"
-    n_resamples: float = 0  # 0 for one sample's interval, which draws nothing
+    n_resamples: float = ONE_SAMPLE
     relative: bool = False
     simultaneous: bool = False
     keep_distribution: bool = False
     #: For durations, the dtype in whose unit they are counted. The core sees them as floats.
-    unit: Any = None
+    unit: np.dtype | None = None
     #: The step to which values were rounded. A duration until the data is checked, then a float.
     resolution: Any = None
     paired: bool = False
     sequential_size: int | None = None
+
+    @property
+    def is_one_sample(self) -> bool:
+        """Whether the call is for the interval of one sample, and not of a difference."""
+        return self.n_resamples == ONE_SAMPLE
+
+    @property
+    def is_random(self) -> bool:
+        """Whether replicates are drawn. One sample needs none, and ``math.inf`` takes them all."""
+        return not self.is_one_sample and self.n_resamples < math.inf
 
     @property
     def joint(self) -> bool:

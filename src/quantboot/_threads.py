@@ -66,7 +66,7 @@ def thread_map(
             worker.start()
         for worker in workers:
             while worker.is_alive():
-                worker.join(0.02)  # an endless wait does not hear Ctrl-C on every system
+                worker.join(0.02)  # An endless wait does not hear Ctrl-C on every system.
     finally:
         abandoned.set()
     if errors:

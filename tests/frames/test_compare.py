@@ -298,7 +298,11 @@ def test_unreliable_rows_warn_once_at_the_caller(make):
         ({"variant": ["arm"]}, TypeError, "must be a column name"),
         ({"by": "arm"}, ValueError, "both `variant` and in `by`"),
         ({"q": 95}, ValueError, "0.95"),
-        ({"cluster": "user", "method": "poisson"}, ValueError, "`cluster` supports only method"),
+        (
+            {"cluster": "user", "method": "poisson"},
+            ValueError,
+            "`cluster` is given, but method='poisson'",
+        ),
         ({"cluster": "user", "simultaneous": True, "q": [0.2, 0.5]}, ValueError, "simultaneous"),
     ],
     ids=str,

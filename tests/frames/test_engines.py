@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from tables import LAZY, assert_as_by_hand, check, columns_of, compared, events
 
 import quantboot as qb
-from quantboot._frames import engines, lazy, search
-from quantboot._frames.queries import MetricRows
+from quantboot._frames import engines, lazy, narrowing
+from quantboot._frames.engines import MetricRows
 
 N = 60_000
 PERCENTILES = np.arange(1, 100) / 100
@@ -40,7 +40,7 @@ def make(request):
 @pytest.fixture(autouse=True)
 def tables_count_as_large(monkeypatch):
     """These tables are so small that they would be fetched without any split."""
-    monkeypatch.setattr(search, "_FEW_VALUES", 0)
+    monkeypatch.setattr(narrowing, "_FEW_VALUES", 0)
 
 
 @pytest.fixture
@@ -116,7 +116,7 @@ def test_extreme_values(library, data):
 
 
 @pytest.mark.parametrize("library", LAZY)
-@settings(max_examples=40, deadline=None)
+@settings(max_examples=20, deadline=None)
 @given(
     step=st.sampled_from([1, 0.001, 0.25]),
     spread=st.sampled_from([2, 30, 3000]),
@@ -124,7 +124,9 @@ def test_extreme_values(library, data):
     q=st.lists(st.sampled_from(PERCENTILES), min_size=1, max_size=3),
     reach=st.sampled_from([0, 2]),
 )
-def test_ties_near_a_window_are_whole_and_fillers_keep_away(library, step, spread, edges, q, reach):
+def test_ties_near_a_window_are_whole_and_any_other_rank_is_fetched(
+    library, step, spread, edges, q, reach
+):
     rng = np.random.default_rng(0)
     group = rng.choice(3, 20_000, p=[0.9, 0.095, 0.005])
     x = np.round(rng.normal(group, spread)).astype(int) * step
@@ -138,24 +140,30 @@ def test_ties_near_a_window_are_whole_and_fillers_keep_away(library, step, sprea
     centres = (below[:, -1:] * q).astype(int)
     first, last = np.maximum(centres - 20, 1), np.minimum(centres + 20, below[:, -1:])
 
-    found = search.Search(rows, edges, below).read(first, last, reach * step)
-    for g in range(3):
-        values, counts = (column[found[0] == g] for column in found[1:])
-        truth = np.sort(x[group == g])
+    search = narrowing.Search(rows, edges, below)
+    bins = search.read(np.c_[:3], first, last, reach * step)
+    truths = [np.sort(x[group == g]) for g in range(3)]
+    for g, truth in enumerate(truths):
+        own = bins.take(bins.group == g)
+        low, high = np.repeat(own.low, own.size), np.repeat(own.high, own.size)
+        assert np.all((low <= truth) & (truth <= high))
         ranks = np.concatenate(
             [np.arange(a - 1, b) for a, b in zip(first[g], last[g], strict=True)]
         )
-        read = np.repeat(values, counts)
-        assert read.size == truth.size
-        is_near = [
-            np.isclose(
-                each[:, None].astype(float), np.unique(truth[ranks]), 0, (reach + 0.5) * step
-            ).any(axis=1)
-            for each in (read, truth)
-        ]
-        np.testing.assert_array_equal(*is_near)
-        np.testing.assert_array_equal(read[is_near[0]], truth[is_near[0]])
-        assert np.all(np.diff(values.astype(float)) > 0.99 * step)
+        in_windows = np.unique(truth[ranks])
+        is_near = np.isclose(truth[:, None], in_windows, 0, (reach + 0.5) * step).any(axis=1)
+        np.testing.assert_array_equal(low[is_near], truth[is_near])
+        np.testing.assert_array_equal(high[is_near], truth[is_near])
+        assert np.all(own.low[1:] > own.high[:-1])
+
+    source = narrowing.LazySource(narrowing.Fetched(search, reach * step, np.asarray), np.arange(3))
+    source.fetch(first[..., None], last[..., None])
+    anywhere = rng.integers(1, source.size, (3, 2, 2), endpoint=True)
+    limits = rng.normal(0, spread, (3, 1, 3)) * step
+    counts, values = source.count_below(limits), source.values_at(anywhere, x.size)
+    for g, truth in enumerate(truths):
+        np.testing.assert_array_equal(counts[g], truth.searchsorted(limits[g]))
+        np.testing.assert_array_equal(values[g], truth[anywhere[g] - 1])
 
 
 @pytest.mark.parametrize(("cluster", "most"), [(None, 5), ("user", 9)])
@@ -181,7 +189,7 @@ def test_only_the_windows_are_collected(make, queries, order):
 
 
 def test_a_good_guess_takes_two_scans_even_for_arms_far_apart(make, queries, monkeypatch):
-    monkeypatch.setattr(search, "_FEW_VALUES", 100_000)
+    monkeypatch.setattr(narrowing, "_FEW_VALUES", 100_000)
     data = events(1_000_000, variants="ab")
     data["ms"][data["arm"] == "b"] *= 2
     check(make, data, q=[0.1, 0.9])

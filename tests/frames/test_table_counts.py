@@ -9,12 +9,12 @@ import pytest
 from tables import EAGER, LAZY, assert_as_by_hand, compared, events
 
 import quantboot as qb
-from quantboot._frames import search
+from quantboot._frames import narrowing
 
 
 @pytest.fixture(params=["pandas", "polars", *LAZY])
 def make(request, monkeypatch):
-    monkeypatch.setattr(search, "_FEW_VALUES", 0)
+    monkeypatch.setattr(narrowing, "_FEW_VALUES", 0)
     return (EAGER | LAZY)[request.param]
 
 

@@ -140,7 +140,7 @@ def test_arrow_views(library):
 
 @pytest.mark.parametrize("role", ["by", "variant"])
 def test_an_id_passed_by_mistake_warns_before_any_work(make, monkeypatch, role):
-    monkeypatch.setattr("quantboot._api.tables.analyse", None)
+    monkeypatch.setattr("quantboot._frames.analyse", None)
     data = events(users=3000)
     options = {"by": ["site", "user"]} if role == "by" else {"variant": "user", "control": 0}
     data["user"][0] = 0

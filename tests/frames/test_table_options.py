@@ -12,14 +12,14 @@ from test_summarize import check as check_summary
 from test_table_counts import tabulated
 
 import quantboot as qb
-from quantboot._frames import search
+from quantboot._frames import narrowing
 
 LIBRARIES = {name: (EAGER | LAZY)[name] for name in ("pandas", *LAZY)}
 
 
 @pytest.fixture(params=LIBRARIES)
 def make(request, monkeypatch):
-    monkeypatch.setattr(search, "_FEW_VALUES", 0)
+    monkeypatch.setattr(narrowing, "_FEW_VALUES", 0)
     return LIBRARIES[request.param]
 
 

@@ -4,7 +4,6 @@ import ast
 import itertools
 import math
 import pickle
-import re
 import tracemalloc
 from fractions import Fraction
 from pathlib import Path
@@ -16,7 +15,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from quantboot import Clustered, Counts, Histogram, Sorted, reference
-from quantboot._reference import inputs, resampling
 
 X = np.arange(1.0, 21.0)
 
@@ -53,8 +51,8 @@ def test_replicates_follow_the_enumerated_law(clusters, q):
 def test_rank_is_exact_where_floating_point_is_not():
     assert 0.07 * 100 > 7
     for q in (0.07, np.float32(0.07)):
-        [level] = inputs.checked_quantiles(q)
-        ranks = resampling._rank(level, np.array([99, 99]), np.array([0.0, 1 - 2**-53]))
+        [level] = reference._checked_quantiles(q)
+        ranks = reference._rank(level, np.array([99, 99]), np.array([0.0, 1 - 2**-53]))
         assert_array_equal(ranks, [7, 7])
 
 
@@ -199,7 +197,7 @@ def test_progress_bar(capsys):
     [
         ({"treatment": []}, ValueError, "treatment must be an array of at least one"),
         ({"treatment": 3.0}, ValueError, "treatment must be an array"),
-        ({"treatment": [[1, 2], [3]]}, ValueError, "treatment must be a rectangular"),
+        ({"treatment": [[1, 2], [3]]}, ValueError, "treatment is ragged"),
         ({"control": ["a"]}, TypeError, "control must hold real numbers"),
         ({"control": Counts([1], [2])}, TypeError, "control is Counts.*numpy.repeat"),
         ({"control": [1j]}, TypeError, "control must hold real numbers"),
@@ -226,17 +224,17 @@ def test_sorted_values_are_plain_values():
     assert_array_equal(found.bootstrap_distribution, expected.bootstrap_distribution)
 
 
-def test_borrows_no_logic_from_the_fast_path():
-    files = [Path(reference.__file__), *Path(inputs.__file__).parent.glob("*.py")]
+def test_borrows_no_statistics_from_the_fast_path():
     borrowed = {
         alias.name
-        for file in files
-        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8")))
+        for node in ast.walk(ast.parse(Path(reference.__file__).read_text(encoding="utf-8")))
         if isinstance(node, ast.Import | ast.ImportFrom)
         for alias in node.names
-        if re.match(r"quantboot(?!\._reference)", getattr(node, "module", alias.name))
+        if getattr(node, "module", alias.name).startswith("quantboot")
     }
-    assert borrowed == {"Clustered", "Counts", "Grouped", "Histogram", "Sorted", "require"}
+    samples = {"Clustered", "Counts", "Grouped", "Histogram", "Sorted"}
+    reading = {"as_numbers", "is_null", "read_container", "units_of"}
+    assert borrowed == samples | reading | {"Alternative", "NanPolicy", "progress_bar"}
 
 
 @pytest.mark.parametrize(

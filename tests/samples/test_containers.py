@@ -172,8 +172,7 @@ def test_what_a_list_holds_masked_is_left_out_under_any_policy():
     assert one(list(masked), nan_policy="raise") == one(X[~NULL])
     for rows in ([masked, X], [list(masked), list(X)], [list(masked), X]):
         assert one(rows, axis=1) == one(np.ma.stack([masked, X]), axis=1)
-        with pytest.raises(TypeError, match="masked items"):
-            literal(rows, axis=1)
+        assert literal(rows, axis=1) == literal(np.ma.stack([masked, X]), axis=1)
     users = list(np.ma.MaskedArray(USERS, NULL))
     assert one(qb.Counts(X, users)) == one(qb.Counts(X[~NULL], USERS[~NULL]))
     assert one(qb.Clustered(X, users)) == one(qb.Clustered(X[~NULL], USERS[~NULL]))

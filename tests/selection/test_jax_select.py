@@ -15,8 +15,8 @@ from quantboot._backends.jax import (
     sort_by_keys,
 )
 from quantboot._select import jax_windows
-from quantboot._select.base import Request
-from quantboot._select.sort import SortSource
+from quantboot._sources import Request
+from quantboot._sources.arrays import SortSource
 
 select = jax.jit(jax_windows.select, static_argnames="span")
 DTYPES = ["float32", "int8", "uint8", "int16", "int32", "uint32"]

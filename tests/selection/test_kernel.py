@@ -11,13 +11,13 @@ from hypothesis.extra import numpy as hnp
 
 import quantboot as qb
 from quantboot._backends import HOST
-from quantboot._compiled import PATHS, compiled
-from quantboot._samples.base import Sample
-from quantboot._samples.cluster_ids import numeric_codes
-from quantboot._samples.cluster_totals import cluster_totals
+from quantboot._backends.numpy import PATHS, compiled
+from quantboot._designs.ids import numeric_codes
+from quantboot._designs.scores import count_units
 from quantboot._select import kernel
-from quantboot._select.dtypes import extremes, next_above, next_below, to_sortable
 from quantboot._select.kernel import N_CELLS, grid_over
+from quantboot._sources.arrays import ArraySample
+from quantboot._sources.dtypes import extremes, next_above, next_below, to_sortable
 
 needs_compiled = pytest.mark.skipif(compiled is None, reason="the kernel is not compiled")
 
@@ -71,7 +71,7 @@ LENGTHS = st.sampled_from([0, 1, 3, 4, 7, 8, 9, 31, 32, 33, 63, 64, 65, 127, 128
 def test_counting_and_keeping_equals_sorting(path, values, shape, n_edges, layout, share, seed):
     rng = np.random.default_rng(seed)
     rows = laid_out(rng.choice(values, shape), layout)
-    values = to_sortable(values)
+    values = to_sortable(HOST, values)
     least = extremes(values.dtype)[:1]
     edges = rng.choice(np.append(values[values == values], least), (len(rows), n_edges + 1))
     edges[:, 0] = least
@@ -81,7 +81,7 @@ def test_counting_and_keeping_equals_sorting(path, values, shape, n_edges, layou
         patch.setattr(kernel, "_MIN_TO_LOOK_UP", 0)
         counts, kept = kernel.count_and_keep(rows, edges, keep, share)
     for at, row in enumerate(rows):
-        present = to_sortable(row[row == row])
+        present = to_sortable(HOST, row[row == row])
         bins = edges[at].searchsorted(present, "right") - 1
         np.testing.assert_array_equal(counts[at], np.bincount(bins, minlength=keep.size))
         wanted = present[keep[bins]]
@@ -112,8 +112,9 @@ def test_cluster_totals_equal_a_count_for_each_cluster(path, values, shapes, n, 
     x, ids = rng.choice(values, (*shapes[0], n)), rng.integers(7, size=(*shapes[1], n))
     masked = rng.random(x.shape) < 0.3 if is_masked else None
     present = np.append(values[values == values], values.dtype.type(1))
-    limits = to_sortable(rng.choice(present, (*batch, 3, 2)))
-    totals = cluster_totals(HOST, Sample(x, ids=ids, masked=masked), limits, None)
+    limits = to_sortable(HOST, rng.choice(present, (*batch, 3, 2)))
+    sample = ArraySample(values=x, labels={"ids": ids}, masks=(masked,) if is_masked else ())
+    totals = count_units(HOST, sample, limits, None)
 
     present = (x == x) & ~masked if is_masked else x == x
     members = present[..., None, None, :] & (ids[..., None, None, :] == np.c_[:7])
@@ -200,7 +201,7 @@ def test_a_path_that_is_not_there_is_an_error(monkeypatch):
     ),
     st.integers(0, 99),
 )
-def test_inverting_a_cdf_equals_searching_it(weights, seed):
+def test_inverting_a_cdf_equals_searching_it(path, weights, seed):
     totals = np.cumsum(np.append(weights, np.ones((len(weights), 1)), axis=1), axis=1)
     cdf, rng = totals / totals[:, -1:], np.random.default_rng(seed)
     steps = cdf[cdf < 1]

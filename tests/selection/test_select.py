@@ -12,13 +12,13 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as hnp
 
 from quantboot._backends import HOST
-from quantboot._select import bins, bracket, host_sources, kernel, kth_from_each_end, scan, search
-from quantboot._select.base import Request
+from quantboot._select import bracket, host_sources, kernel, kth_from_each_end, scan, search
 from quantboot._select.bracket import BracketSource, bracket_shares
-from quantboot._select.dask import ChunkedArray
-from quantboot._select.dtypes import to_sortable
 from quantboot._select.ordered import HostSortSource
 from quantboot._select.search import quantile_windows
+from quantboot._sources import Request
+from quantboot._sources.arrays import ChunkedArray
+from quantboot._sources.dtypes import to_sortable
 from quantboot._threads import thread_map
 
 PATTERNS = {
@@ -43,9 +43,17 @@ def chunked(x, request):
     return host_sources([ChunkedArray(array, -1)], request)[0]
 
 
+def sorted_on_threads(x, request):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("quantboot._select.ordered._MIN_TO_SORT_ON_THREADS", 1)
+        patch.setattr("quantboot._select.ordered._MIN_TO_PARTITION", 0)
+        patch.setenv("QUANTBOOT_NUM_THREADS", "3")
+        return HostSortSource(x, request)
+
+
 SOURCES = {
     "sort": HostSortSource,
-    "threads": lambda x, request: HostSortSource(x, request, 3),
+    "threads": sorted_on_threads,
     "bracket": lambda x, request: BracketSource(x, request, bracket_shares(x.shape[-1], request)),
     "scan": scanned,
 }
@@ -59,7 +67,7 @@ def passes(monkeypatch):
 
 
 def in_order(column):
-    values = to_sortable(np.ma.compressed(column))
+    values = to_sortable(HOST, np.ma.compressed(column))
     return np.sort(values[values == values])
 
 
@@ -97,9 +105,9 @@ def test_selecting_equals_sorting(kind, x, q, width, deviations, budget, resolut
     x = np.ma.getdata(x) if kind == "bracket" else x  # which is given no masks
     ordered, before = in_order(x), np.ma.getdata(x).tobytes()
     with pytest.MonkeyPatch.context() as patch, np.errstate(all="ignore"):
-        patch.setattr(bins, "_DEVIATIONS", deviations)
-        patch.setattr(bins, "_BUDGET", budget)
-        patch.setattr(bins, "_BUDGET_A_WINDOW", 600)
+        patch.setattr(search, "_DEVIATIONS", deviations)
+        patch.setattr(search, "_BUDGET", budget)
+        patch.setattr(search, "_BUDGET_A_WINDOW", 600)
         for name in ("_BLOCK", "_CONTIGUOUS_BLOCK", "_STRIDED_BLOCK"):
             patch.setattr(scan, name, 2**12)
         patch.setattr(scan, "_PILOT_RANGE", (50, 2**22))

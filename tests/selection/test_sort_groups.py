@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from quantboot._backends import HOST
-from quantboot._select import groups as module
+from quantboot._sources import grouped as module
 
 
 @pytest.mark.parametrize("counted", [False, True])

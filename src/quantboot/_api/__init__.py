@@ -1,1 +1,191 @@
-"""The public functions: check the arguments, run the three steps, and wrap what comes out."""
+"""The public functions. This file has what they do around the core: check, compile and report."""
+
+import platform
+from collections.abc import Sequence
+from importlib import metadata
+from typing import NamedTuple
+
+import numpy as np
+
+from quantboot._api.inputs import Inputs, check_inputs
+from quantboot._backends import HOST, Backend, untraced
+from quantboot._backends.numpy import PATHS, kernel_path
+from quantboot._batches import in_blocks
+from quantboot._core import Algorithm
+from quantboot._designs import Design
+from quantboot._intervals.diagnostics import (
+    HAS_NAN,
+    INVALID_INPUT,
+    TOO_CLOSE,
+    Diagnostic,
+    explain,
+    resamples_needed,
+    too_close_error,
+)
+from quantboot._intervals.results import UnreliableIntervalWarning
+from quantboot._notices import warn
+from quantboot._ranks.draws import draw_noise
+from quantboot._ranks.level import values_needed
+from quantboot._settings import Settings
+from quantboot._sources.arrays import ArraySample
+from quantboot._threads import thread_count
+from quantboot._types import Array, Fields
+
+# A standard error is given in a finer unit than the data's.
+_FINER = {"W": "m", "D": "s", "h": "s", "m": "ms", "s": "ms", "ms": "us", "us": "ns"}
+# The fields that are in the data's unit: always, and unless the effect is relative.
+_VALUES = {"control", "treatment", "bucket_lower", "bucket_upper", "interpolation_error"}
+_EFFECTS = {"estimate", "low", "high", "standard_error", "bootstrap_distribution"}
+
+_PACKAGES = ("quantboot", "numpy", "scipy", "array-api-compat", "jax", "torch", "dask", "narwhals")
+
+
+class _Constants(NamedTuple):
+    """All that is fixed before the data is seen. A compiled program is specialised on it."""
+
+    algorithm: Algorithm
+    settings: Settings
+    designs: tuple[Design, ...]
+    axes: tuple[int | None, ...]
+
+
+@untraced
+def run_core(
+    algorithm: Algorithm,
+    settings: Settings,
+    data: dict[str, object],
+    axis: object,
+    rng: object = None,
+) -> tuple[Fields, list[str]]:
+    """Apply a function of `_core.py` to the caller's `data`, which is keyed by argument name.
+
+    Returns the fields of the result, and the reasons why it is not reliable, as far as those are
+    known without waiting for a device.
+    """
+    inputs = check_inputs(data, axis, settings)
+    backend, settings = inputs.backend, inputs.settings
+    with backend.context():
+        rng_state = backend.seed(rng) if settings.is_random else None
+        constants = _Constants(algorithm, settings, inputs.designs, inputs.axes)
+        fields = dict(backend.run(_on_device, constants, rng_state, *inputs.samples.values()))
+        bits = fields.pop("diagnostics")
+        if settings.unit is not None:
+            fields = _with_durations(fields, settings.unit, settings.relative)
+        reasons = []
+        if not backend.known_all_false(bits):
+            _raise_for_bad_input(inputs, bits)
+            reasons = _reasons(inputs, bits, fields)
+    for name in ("bucket_lower", "bucket_upper"):  # Only the warning needs these.
+        fields.pop(name, None)
+    if backend is HOST:  # NumPy's own functions give scalars in place of 0-d arrays.
+        fields = {name: array[()] for name, array in fields.items()}
+    return fields, reasons
+
+
+def warn_if_unreliable(reasons: Sequence[str]) -> None:
+    if reasons:
+        warn(" ".join(reasons), UnreliableIntervalWarning)
+
+
+def _on_device(
+    backend: Backend, constants: _Constants, rng_state: object, *samples: ArraySample
+) -> Fields:
+    """All the work on the arrays. A compiling backend makes one program of it."""
+    algorithm, settings, designs, axes = constants
+    laid_out = [
+        sample.observations_last(backend, axis, keep_order=settings.paired)
+        for sample, axis in zip(samples, axes, strict=True)
+    ]
+    noise = []
+    if rng_state is not None:
+        random = backend.random(rng_state)
+        noise = [draw_noise(random, settings) for _ in samples]
+
+    fields = in_blocks(algorithm, backend, settings, laid_out, designs, noise)
+    fields["reliable"] = fields["diagnostics"] == 0
+    return {name: _laid_out(backend, settings, name, array) for name, array in fields.items()}
+
+
+def _laid_out(backend: Backend, settings: Settings, name: str, array: Array) -> Array:
+    """From the core's ``(*batch, Q, K)`` to the result's ``(*q.shape, *batch)``, and any K."""
+    if settings.scalar_q:
+        return array[..., 0, :] if name == "bootstrap_distribution" else array[..., 0, 0]
+    array = array if array.ndim == 2 else backend.xp.moveaxis(array, -2, 0)
+    return array if name == "bootstrap_distribution" else array[..., 0]
+
+
+def _raise_for_bad_input(inputs: Inputs, bits: Array) -> None:
+    backend, readable = inputs.backend, inputs.backend.is_readable(bits)
+
+    def is_set(diagnostic: Diagnostic) -> bool:
+        return readable and bool(backend.xp.any(bits & int(diagnostic) != 0))
+
+    for position, (name, sample) in enumerate(inputs.samples.items()):
+        # On an accelerator, looking would mean waiting. There the result is NaN instead.
+        if sample.invalid_input_message and backend.on_cpu and is_set(INVALID_INPUT[position]):
+            raise ValueError(f"{name} {sample.invalid_input_message}.")
+        if inputs.settings.resolution and backend.on_cpu and is_set(TOO_CLOSE[position]):
+            raise too_close_error(name)
+        if inputs.settings.nan_policy != "raise":
+            continue
+        if not readable and backend.is_float(sample.values):
+            raise ValueError(
+                f"nan_policy='raise' has to see the values of {name}, and under jit or vmap there "
+                "are none yet. Use 'propagate' and check `reliable`, or 'omit'."
+            )
+        if is_set(HAS_NAN[position]):
+            raise ValueError(f"{name} holds NaN or a missing value, and nan_policy is 'raise'.")
+
+
+def _reasons(inputs: Inputs, bits: Array, fields: Fields) -> list[str]:
+    backend, settings = inputs.backend, inputs.settings
+    by_quantile = len(settings.q), -1
+    if backend.synchronous:
+        figures = {name: backend.to_host(x).reshape(by_quantile) for name, x in fields.items()}
+        return explain(
+            settings, inputs.designs, backend.to_host(bits).reshape(by_quantile), figures
+        )
+    # Without waiting, only what follows from the shapes and the options is known.
+    thin = inputs.smaller_max_n < values_needed(settings).max(axis=1, keepdims=True)
+    few_resamples = 0 < settings.n_resamples < resamples_needed(settings)
+    known = np.where(thin, Diagnostic.THIN_TAIL, 0) | Diagnostic.FEW_RESAMPLES * few_resamples
+    return explain(settings, inputs.designs, known, {})
+
+
+def _with_durations(fields: Fields, unit: np.dtype, relative: bool) -> Fields:
+    """The core counts durations as floats. This turns its results back into durations."""
+    names = fields.keys() & (_VALUES if relative else _VALUES | _EFFECTS)
+    return fields | {n: _rounded(fields[n], unit, finer=n == "standard_error") for n in names}
+
+
+def _rounded(numbers: Array, unit: np.dtype, finer: bool) -> Array:
+    """Round to the data's unit, or a ``finer`` one. Durations have no infinity, so it is NaT."""
+    if finer and (name := _FINER.get(np.datetime_data(unit)[0])):
+        numbers = numbers * (np.ones((), unit) / np.timedelta64(1, name))  # type: ignore[call-overload]
+        unit = np.dtype(f"m8[{name}]")
+    rounded = np.sign(numbers) * np.floor(np.abs(numbers) + 0.5)
+    whole = np.where(np.abs(rounded) < 2.0**63, rounded, -(2.0**63))
+    return whole.astype(np.int64).view(unit)
+
+
+def show_config() -> None:
+    """Print the versions, the number of threads and the scan kernel in use.
+
+    The kernel is ``avx2``, ``portable``, or ``numpy`` where it was not compiled. They give the same
+    results at different speeds. Set ``QUANTBOOT_KERNEL`` to one of those names to force it, and
+    ``QUANTBOOT_NUM_THREADS`` to choose the number of threads.
+
+    Examples
+    --------
+    >>> import quantboot as qb
+    >>> qb.show_config()
+    python: ...
+    kernel: ...
+    """
+    print(f"python: {platform.python_version()} on {platform.system()} {platform.machine()}")
+    for package in _PACKAGES:
+        for installed in metadata.distributions(name=package):
+            print(f"{package}: {installed.version}")
+            break
+    print(f"threads: {thread_count()}")
+    print(f"kernel: {kernel_path()} (available: {', '.join(PATHS)})")

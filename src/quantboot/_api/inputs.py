@@ -1,26 +1,40 @@
 """Checks of the data, and of what the options can do with it."""
 
 import math
-from dataclasses import replace
+from collections.abc import Sequence
 from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from quantboot._api.durations import in_unit
-from quantboot._api.limits import check_limits
-from quantboot._api.pairs import checked_pairs
 from quantboot._backends import HOST, Backend, one_backend
-from quantboot._samples.base import Sample
-from quantboot._samples.checking import as_sample
+from quantboot._designs import Design, design_of
+from quantboot._designs.pairs import Pairs, pair_up
+from quantboot._notices import warn
+from quantboot._ranks import window_width
+from quantboot._ranks.level import values_needed
 from quantboot._settings import Settings
+from quantboot._sources.arrays import ArraySample, Container, as_sample
+from quantboot._sources.containers import units_of
+from quantboot._sources.counts import CountsSample
+from quantboot._sources.grouped import GroupedSample
+
+#: The most replicates of one column, over all its quantiles.
+_MAX_REPLICATES = 20_000_000
+#: The most replicates that a result may hold.
+_MAX_KEPT = 10**9
+#: With ``math.inf``, the most ranks of one column, over several quantiles.
+_MAX_TABLE_ENTRIES = 2**26
+# So many columns, each too short for any interval, are taken for a mistake in `axis`.
+_MANY_COLUMNS = 10**5
 
 
 class Inputs(NamedTuple):
     backend: Backend
     #: The caller's settings, with the unit of the data if it is made of durations.
     settings: Settings
-    samples: dict[str, Sample]
+    samples: dict[str, ArraySample]
+    designs: tuple[Design, ...]
     #: Each sample's axis of observations. None flattens.
     axes: tuple[int | None, ...]
     #: A bound on the size of the smaller sample.
@@ -32,6 +46,7 @@ def check_inputs(data: dict[str, object], axis: object, settings: Settings) -> I
     for name, each in data.items():
         backends[name], samples[name] = as_sample(each, name)
     backend = one_backend(backends)
+    designs = tuple(_checked_design(name, each, settings) for name, each in data.items())
     if axis is not None and (isinstance(axis, bool) or not isinstance(axis, int | Integral)):
         raise TypeError(f"axis must be an int or None, not {axis!r}.")
 
@@ -41,36 +56,27 @@ def check_inputs(data: dict[str, object], axis: object, settings: Settings) -> I
         own_axis, batches[name], length = _layout(name, sample, axis, most_axes)
         if length >= backend.max_size:
             raise ValueError(f"{name} has {length:,} values, too many for {backend.name} to index.")
-        if sample.is_clustered:
-            _check_clusters_supported(name, settings)
         axes.append(own_axis)
-        sizes.append(sample.max_total or length)
+        sizes.append(sample.max_total if isinstance(sample, CountsSample) else length)
     if settings.paired:
-        samples = checked_pairs(backend, data, samples, sizes, flattened=axis is None)
+        shapes = {sample.shape for sample in samples.values()}
+        has_one_length = len(shapes) == 1 if axis is None else sizes[0] == sizes[1]
+        samples = pair_up(backend, data, samples, has_one_length)
     check_limits(settings, _count_columns(batches), sizes)
     unit = _duration_unit(samples) if backend is HOST else None
-    has_buckets = any(sample.upper is not None for sample in samples.values())
-    settings = in_unit(settings, unit, interpolates=has_buckets or settings.resolution is not None)
-    return Inputs(backend, settings, samples, tuple(axes), min(sizes))
+    has_buckets = any(sample.interpolates for sample in samples.values())
+    settings = _in_unit(settings, unit, interpolates=has_buckets or settings.resolution is not None)
+    return Inputs(backend, settings, samples, designs, tuple(axes), min(sizes))
 
 
-def observations_last(backend: Backend, sample: Sample, axis: int | None, paired: bool) -> Sample:
-    """The same data with its observations along the last axis, where the core wants them."""
-    if sample.is_chunked:
-        from quantboot._select.dask import ChunkedArray
-
-        return replace(sample, values=ChunkedArray(sample.values, axis))
-    if axis == len(sample.shape) - 1:
-        return sample
-    if axis is not None:
-        return sample.map(lambda x: x if x.ndim == 1 else backend.xp.moveaxis(x, axis, -1))
-    if backend is HOST and len(sample.arrays) == 1 and not paired:
-        return sample.map(lambda x: x.ravel("K"))  # any order will do, and this one needs no copy
-    return sample.map(lambda x: backend.xp.reshape(x, (-1,)))
+def _checked_design(name: str, data: object, settings: Settings) -> Design:
+    design = Pairs(design_of(data)) if settings.paired else design_of(data)
+    design.check(settings, f"{name} is {type(data).__name__}")
+    return design
 
 
 def _layout(
-    name: str, sample: Sample, axis: Any, most_axes: int
+    name: str, sample: ArraySample, axis: Any, most_axes: int
 ) -> tuple[int | None, tuple[int, ...], float]:
     """The axis of observations, the shape of the batch and the length of a column."""
     shape = sample.shape
@@ -84,19 +90,12 @@ def _layout(
         if not -n_axes <= axis < n_axes:
             raise ValueError(f"axis {axis} is out of range for {name}, of shape {shape}.")
         axis = int(axis) % len(shape)
-    shapes = {part: tuple(array.shape) for part, array in sample.arrays.items()}
     allowed = [shape] if axis is None else [shape, shape[axis : axis + 1]]
-    if len(shapes) > 1 and any(each not in allowed for each in shapes.values()):
-        if sample.upper is not None:
-            raise ValueError(
-                f"{name} has edges for {sample.values.shape[0]} buckets, which do not lie along "
-                f"axis {axis} of its counts, of shape {shapes['counts']}."
-            )
-        listed = " and ".join(f"{part} of shape {each}" for part, each in list(shapes.items())[:2])
-        other_way = "" if axis is None else ", or one must be 1-D and lie along the axis"
-        raise ValueError(f"{name} has {listed}. The shapes must be equal{other_way}.")
-    if sample.n_groups:
-        return 0, (sample.n_groups,), shape[0]
+    parts = sample.parts.values()
+    if len(parts) > 1 and any(tuple(array.shape) not in allowed for array in parts):
+        raise ValueError(f"{name} {sample.describe_mismatch(axis)}.")
+    if isinstance(sample, GroupedSample):
+        return 0, sample.batch, shape[0]
     if axis is None:
         return None, (), math.prod(shape)
     batch = shape[:axis] + shape[axis + 1 :]
@@ -105,20 +104,6 @@ def _layout(
             f"{name} has unknown chunk sizes along a batch axis. Call compute_chunk_sizes() first."
         )
     return axis, batch, shape[axis]
-
-
-def _check_clusters_supported(name: str, settings: Settings) -> None:
-    if settings.simultaneous:
-        raise ValueError(
-            f"{name} is Clustered, which says nothing of how quantiles vary together, so it "
-            "supports neither simultaneous=True nor bootstrap_quantiles. For a band, divide 1 - "
-            "confidence_level by the number of quantiles."
-        )
-    if settings.method in ("poisson", "multinomial"):
-        raise ValueError(
-            f"{name} is Clustered, but method={settings.method!r} resamples single values. "
-            "Use the default method."
-        )
 
 
 def _count_columns(batches: dict[str, tuple[int, ...]]) -> int:
@@ -132,7 +117,7 @@ def _count_columns(batches: dict[str, tuple[int, ...]]) -> int:
         ) from None
 
 
-def _duration_unit(samples: dict[str, Sample]) -> Any:
+def _duration_unit(samples: dict[str, ArraySample]) -> np.dtype | None:
     """The finer of the samples' duration dtypes, or None if they hold numbers."""
     dtypes = {name: sample.values.dtype for name, sample in samples.items()}
     durations = [name for name, dtype in dtypes.items() if dtype.kind == "m"]
@@ -141,3 +126,138 @@ def _duration_unit(samples: dict[str, Sample]) -> Any:
     if numbers := [name for name in dtypes if name not in durations]:
         raise TypeError(f"{durations[0]} holds durations but {numbers[0]} holds numbers.")
     return np.result_type(*dtypes.values())
+
+
+class _Axis(NamedTuple):
+    name: object
+    labels: Any
+
+
+def check_units(named_data: dict[str, object]) -> None:
+    """Raise if the samples carry different units, and warn if only some carry one.
+
+    Each is as the caller gave it, since an array that is made from it has no unit.
+    """
+    units = {}
+    for name, data in named_data.items():
+        if type(data) is np.ndarray:
+            continue
+        remembered = getattr(data, "_units", None) if isinstance(data, Container) else None
+        if found := remembered or units_of(_container(data)):
+            units[name] = found
+    if not units:
+        return
+    first, unit = next(iter(units.items()))
+    for name in named_data:
+        if name in units and units[name] != unit:
+            raise TypeError(
+                f"{first} is in {unit} but {name} is in {units[name]}. Convert one of them."
+            )
+        if name not in units and unit != "dimensionless":
+            warn(f"{first} is in {unit} but {name} has no unit, so it is read as {unit} too.")
+
+
+def warn_if_misaligned(control: object, treatment: object, axis: int | None) -> None:
+    """Warn if pairing two batches by position goes against their labels.
+
+    ``axis`` must have been checked.
+    """
+    if axis is None or type(control) is np.ndarray or type(treatment) is np.ndarray:
+        return
+    first, second = _axes(_container(control), axis), _axes(_container(treatment), axis)
+    places = {each.name: place for place, each in enumerate(first) if each.name is not None}
+    if any(places.get(each.name, place) != place for place, each in enumerate(second)):
+        shuffled = "dimensions"
+    elif any(_reordered(a.labels, b.labels) for a, b in zip(first[1:], second[1:], strict=False)):
+        shuffled = "columns"
+    else:
+        return
+    warn(
+        f"control and treatment have the same {shuffled} in different orders, and {shuffled} are "
+        "paired by position. Put them in one order."
+    )
+
+
+def _container(data: object) -> Any:
+    return data.values if isinstance(data, Container) else data
+
+
+def _axes(data: Any, axis: int) -> list[_Axis]:
+    """The axis of observations, then those of the batch from last to first, as they broadcast."""
+    kind = type(data)  # A series would answer with the value that has an attribute's name as label.
+    if hasattr(kind, "dims"):
+        coordinates = getattr(data, "coords", {})
+        axes = [_Axis(d, coordinates[d].values if d in coordinates else None) for d in data.dims]
+    elif hasattr(kind, "column_names"):
+        axes = [_Axis(None, None), _Axis(None, data.column_names)]
+    elif hasattr(kind, "columns"):
+        rows = data.index if hasattr(kind, "index") else None
+        axes = [_Axis(None, rows), _Axis(None, data.columns)]
+    else:
+        return []
+    observations = axes.pop(axis % len(axes))
+    return [observations, *reversed(axes)]
+
+
+def _reordered(first: Any, second: Any) -> bool:
+    if first is None or second is None:
+        return False
+    return list(first) != list(second) and set(first) == set(second)
+
+
+def check_limits(settings: Settings, columns: int, sizes: Sequence[float]) -> None:
+    """`sizes` has a bound on each sample's size, or NaN where none is known."""
+    count, n_quantiles = settings.n_resamples, len(settings.q)
+    if settings.is_one_sample:
+        return
+    is_slow = count == math.inf or columns * n_quantiles * count >= _MAX_KEPT
+    if columns >= _MANY_COLUMNS and is_slow and min(sizes) < values_needed(settings).max(1).min():
+        raise ValueError(
+            f"There are {columns:,} columns of only {min(sizes):,} values, too few for any "
+            "interval. Is `axis` the axis of observations?"
+        )
+    if count == math.inf:
+        _check_tables(settings, max(sizes))
+        return
+    if count * n_quantiles > _MAX_REPLICATES:
+        raise ValueError(
+            f"n_resamples times the number of quantiles must be at most {_MAX_REPLICATES:,}, not "
+            f"{count * n_quantiles:,}. Use fewer, or split q over several calls."
+        )
+    kept = columns * n_quantiles * count
+    if settings.keep_distribution and kept > _MAX_KEPT:
+        message = (
+            f"Keeping n_resamples={count:,} for {columns:,} columns would hold {kept:,} "
+            f"replicates, and the limit is {_MAX_KEPT:,}. Use fewer, split the batch, or pass "
+            "keep_distribution=False to quantile_diff_ci."
+        )
+        if columns > min(sizes):
+            message += " Or is `axis` not the axis of observations?"
+        raise ValueError(message)
+
+
+def _check_tables(settings: Settings, max_n: float) -> None:
+    width = 0 if math.isnan(max_n) else window_width(settings.q, int(max_n))
+    # A single table that is too wide is refused where it is made, with other advice.
+    if width <= _MAX_TABLE_ENTRIES < width * len(settings.q):
+        raise ValueError(
+            f"n_resamples=math.inf reads {width:,} ranks for each quantile here, and at most "
+            f"{_MAX_TABLE_ENTRIES:,} in all. Split q over several calls, of up to "
+            f"{_MAX_TABLE_ENTRIES // width:,} quantiles each."
+        )
+
+
+def _in_unit(settings: Settings, unit: np.dtype | None, interpolates: bool) -> Settings:
+    """The settings for data that counts in `unit`, or holds numbers if that is None."""
+    resolution = settings.resolution
+    if resolution is not None and isinstance(resolution, np.timedelta64) != (unit is not None):
+        data, kind = ("numbers", "a number") if unit is None else ("durations", "a timedelta")
+        raise TypeError(f"The data holds {data}, so resolution must be {kind}, not {resolution}.")
+    if unit is None:
+        return settings
+    if interpolates:  # Results are rounded to the unit, which must be far finer than a bucket.
+        is_coarse = np.ones((), unit) >= np.timedelta64(1, "s")
+        unit = np.dtype("m8[us]") if is_coarse else np.result_type(unit, "m8[ns]")
+    return settings._replace(
+        unit=unit, resolution=None if resolution is None else float(resolution / np.ones((), unit))
+    )

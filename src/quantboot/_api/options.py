@@ -7,7 +7,7 @@ from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 
-from quantboot._backends import backend_for
+from quantboot._backends import backend_for, to_host
 from quantboot._settings import Settings
 
 Alternative: TypeAlias = Literal["two-sided", "less", "greater"]
@@ -38,7 +38,7 @@ def probabilities(name: str, value: object) -> tuple[tuple[float, ...], bool]:
                 "Pass Python numbers, or mark the argument static."
             )
     try:
-        array = backend_for(value).to_host(value)
+        array = to_host(value)
     except ValueError:
         array = np.empty((), object)
     if array.dtype.kind not in "iuf":
@@ -156,11 +156,6 @@ def difference_settings(
         simultaneous=flag("simultaneous", simultaneous),
         keep_distribution=flag("keep_distribution", keep_distribution) and not exact,
     )
-    if paired and (exact or simultaneous or method != "binomial"):
-        raise ValueError(
-            "paired=True correlates the arms' binomial ranks at each quantile. So it needs "
-            "method='binomial' and a finite n_resamples, and does not support simultaneous=True."
-        )
     if simultaneous and sequential_size is not None:
         raise ValueError(
             "sequential_size does not support simultaneous=True. For a band, divide 1 - "

@@ -1,162 +1,213 @@
-"""What `compare` and `summarize` share: each metric goes through the core as one grouped batch."""
+"""The public functions for a table of events."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Sequence
 
-import numpy as np
-
-from quantboot import _core
-from quantboot._api.batches import Algorithm, in_blocks
-from quantboot._api.call import too_close_error
-from quantboot._api.limits import check_limits
-from quantboot._backends import HOST
-from quantboot._extras import require
-from quantboot._frames.layout import Layout
-from quantboot._frames.report import describe, in_table_order, result_table
-from quantboot._frames.table import Metric, Table
-from quantboot._frames.warning import warn
-from quantboot._intervals.diagnostics import TOO_CLOSE
-from quantboot._intervals.effects import quantile_values
-from quantboot._intervals.messages import explain
-from quantboot._intervals.results import UnreliableIntervalWarning
-from quantboot._ranks import estimate_ranks
-from quantboot._ranks.draws import Noise, draw_noise
-from quantboot._samples.arms import Arm, order_statistics
+from quantboot._api import options
+from quantboot._api.inputs import check_limits
+from quantboot._designs import Design, Independent
+from quantboot._designs.clusters import Clusters
+from quantboot._designs.pairs import Pairs, check_sharing
+from quantboot._notices import require
 from quantboot._settings import Settings
-from quantboot._types import Array, Fields
-
-# The core's fields that the table or the warning needs, besides each arm's own quantile.
-_FIELDS = ("estimate", "low", "high", "pvalue", "bucket_lower", "bucket_upper")
-_MOST_PROBLEMS = 5
-# Cells that go to the core together, between two steps of the progress bar.
-_CELLS_A_STEP = 2048
+from quantboot._types import ArrayLike, NativeTable, Resolution, Rng
 
 
-def analyse(table: Table, layout: Layout, rng: Any, progress: bool) -> Any:
-    """The result as a table, after any warnings."""
-    columns, settings = table.columns, table.settings
+def compare(
+    frame: NativeTable,
+    *,
+    value: str | Sequence[str],
+    variant: str,
+    control: object,
+    q: ArrayLike = 0.5,
+    by: str | Sequence[str] | None = None,
+    cluster: str | None = None,
+    count: str | None = None,
+    relative: bool = False,
+    confidence_level: float = 0.95,
+    alternative: str = "two-sided",
+    method: str = "binomial",
+    n_resamples: float = 10_000,
+    simultaneous: bool = False,
+    nan_policy: str = "omit",
+    rng: Rng = None,
+    resolution: Resolution | None = None,
+    paired: bool = False,
+    sequential_size: int | None = None,
+    progress: bool = False,
+) -> NativeTable:
+    """Compare the quantiles of each variant in a table of events with the control's.
+
+    Needs the ``frames`` extra.
+
+    Parameters
+    ----------
+    frame : table
+        One row for each event: a pandas, Polars or PyArrow table, or a Polars lazy frame, DuckDB
+        relation or Spark data frame. The lazy ones stay in their engine, which scans them a few
+        times and hands over only the values near each quantile.
+    value : str or sequence of str
+        The metrics: columns of numbers, booleans or durations. Durations are reported in seconds.
+    variant : str
+        The column that says which variant an event belongs to.
+    control : label
+        The label of the control in that column.
+    q : float or sequence of float, default 0.5
+        The quantiles, strictly between 0 and 1.
+    by : str or sequence of str, optional
+        Columns that split the events into segments, each compared on its own.
+    cluster : str, optional
+        The unit that was randomised, such as the user, where it has several events. The interval
+        is then a large-sample approximation, as for `Clustered`.
+    count : str, optional
+        A column of frequencies: each row stands for that many events, as after
+        ``GROUP BY variant, value``. The answer is exactly that for the events themselves.
+    relative, confidence_level, alternative, method, n_resamples, simultaneous, sequential_size
+        As in `quantile_diff_ci`. A simultaneous band holds over the quantiles of one comparison,
+        not over metrics, variants or segments.
+    nan_policy : {"omit", "propagate", "raise"}, default "omit"
+        What to do with a null or NaN in a metric or in `cluster`: leave the row out and warn,
+        make the comparisons it belongs to NaN, or raise ValueError. A row with no variant or
+        segment belongs to no comparison: it is left out with a warning, or raises.
+    rng : int or numpy.random.Generator, optional
+        With an int, each comparison is what `quantile_diff_ci` gives with that seed.
+    resolution : float or timedelta, optional
+        The step to which the metrics were rounded, as in `quantile_diff_ci`. It is a timedelta for
+        durations, and holds for every metric.
+    paired : bool, default False
+        Whether an id in `cluster` is the same unit in every variant, as when the same prompts go
+        to each endpoint. A unit may be missing from a variant.
+    progress : bool, default False
+        Show a progress bar. Needs the ``progress`` extra.
+
+    Returns
+    -------
+    table
+        An eager frame of the library of `frame`, or a PyArrow table for DuckDB and Spark. It has
+        a row for each segment, metric, variant and quantile, with the `by` columns and ``metric,
+        variant, q, n_control, n_treatment, control, treatment, estimate, low, high, pvalue,
+        reliable``. Where a segment lacks the control or a variant, the row is NaN and not reliable.
+
+    Warns
+    -----
+    UnreliableIntervalWarning
+        If any row is not reliable, with the reasons.
+    UserWarning
+        If rows were left out, a cluster appears in several variants, labels differ only in case
+        or spaces, or `variant` or `by` looks like a column of ids.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import quantboot as qb
+    >>> events = pd.DataFrame({"arm": ["a"] * 101 + ["b"] * 101, "ms": range(202)})
+    >>> table = qb.compare(events, value="ms", variant="arm", control="a", rng=0)
+    >>> table[["metric", "variant", "q", "control", "treatment", "estimate", "reliable"]]
+      metric variant    q  control  treatment  estimate  reliable
+    0     ms       b  0.5     50.0      151.0     101.0      True
+    """
+    require("narwhals.stable.v2", extra="frames")
+    from quantboot._frames import analyse, open_table
+    from quantboot._frames.layout import comparison_layout
+
+    settings = options.difference_settings(
+        q,
+        relative=relative,
+        confidence_level=confidence_level,
+        alternative=alternative,
+        method=method,
+        n_resamples=n_resamples,
+        simultaneous=simultaneous,
+        nan_policy=nan_policy,
+        keep_distribution=False,
+        resolution=resolution,
+        paired=paired,
+        sequential_size=sequential_size,
+    )
+    progress = options.flag("progress", progress)
+    design = _table_design(settings, cluster)
+    if paired and cluster is None:
+        raise ValueError("paired=True needs `cluster`, which says which rows go together.")
+
+    table = open_table(
+        frame, settings, design, value=value, variant=variant, by=by, cluster=cluster, count=count
+    )
+    layout = comparison_layout(table, control)
+    if cluster is not None:
+        check_sharing(cluster, table.shared_clusters(), settings.paired)
     check_limits(settings, 1, [int(table.sizes.max())])
-    noise = []
-    if 0 < settings.n_resamples < math.inf:
-        random = HOST.random(HOST.seed(rng))
-        noise = [draw_noise(random, settings) for _ in layout.arms]
-
-    left_out = _left_out(table, table.unlabelled, columns.keys)
-    by_metric = []
-    with _progress_bar(progress, layout.n_cells * len(columns.metrics)) as advance, HOST.context():
-        for name in columns.metrics:
-            metric = table.read(name, layout.controls if settings.paired else None)
-            missing = table.sizes - metric.sizes
-            usable = metric.sizes > 0
-            if settings.nan_policy == "propagate":
-                usable &= missing == 0
-            else:
-                left_out += _left_out(table, missing.sum(), columns.needed_for(name))
-            by_metric.append(_figures(metric, usable, layout, settings, noise, advance))
-            if np.any(by_metric[-1]["diagnostics"] & sum(TOO_CLOSE)):
-                raise too_close_error(f"`value` column {columns.names[name]!r}")
-    figures = {
-        name: in_table_order(layout, [each[name] for each in by_metric]) for name in by_metric[0]
-    }
-
-    if left_out:
-        warn(f"Left out for null or NaN: {'; '.join(left_out)}.")
-    if not figures["reliable"].all():
-        warn(_problems(table, layout, figures), UnreliableIntervalWarning)
-    return result_table(columns, layout, figures)
+    return analyse(table, layout, rng, progress)
 
 
-def _figures(
-    metric: Metric,
-    usable: Array,
-    layout: Layout,
-    settings: Settings,
-    noise: Sequence[Noise],
-    advance: Callable[[int], object],
-) -> Fields:
-    """One metric's figures, each of shape ``(cells, Q)``. Only the `usable` groups are read."""
-    shape = layout.n_cells, len(settings.q)
-    figures = {name: np.full(shape, np.nan) for name in (*layout.arms, *_FIELDS)}
-    figures |= {"q": np.broadcast_to(settings.q, shape), "diagnostics": np.zeros(shape, int)}
-    # An arm that has no rows has the group -1, which picks what is appended here.
-    sizes, usable = np.append(metric.sizes, 0), np.append(usable, False)
-    for role, groups in layout.arms.items():
-        figures[f"n_{role}"] = np.broadcast_to(sizes[groups, None], shape)
-        figures[f"has_{role}"] = np.broadcast_to(usable[groups, None], shape)
-    complete = np.all([usable[groups] for groups in layout.arms.values()], axis=0)
-    advance(int(np.sum(~complete)))
+def summarize(
+    frame: NativeTable,
+    *,
+    value: str | Sequence[str],
+    q: ArrayLike = 0.5,
+    by: str | Sequence[str] | None = None,
+    cluster: str | None = None,
+    count: str | None = None,
+    confidence_level: float = 0.95,
+    alternative: options.Alternative = "two-sided",
+    method: options.OneSampleMethod = "order-statistic",
+    nan_policy: options.NanPolicy = "omit",
+    resolution: Resolution | None = None,
+    sequential_size: int | None = None,
+    progress: bool = False,
+) -> NativeTable:
+    """The quantiles of each metric in a table of events, with their intervals, for each segment.
 
-    if (arm := metric.arm) is not None:
-        # Tables of ranks are as wide as a block's largest group needs, so like sizes go together.
-        (cells,) = np.nonzero(complete)
-        cells = cells[np.argsort(sum(sizes[groups[cells]] for groups in layout.arms.values()))]
-        for start in range(0, cells.size, _CELLS_A_STEP):
-            step = cells[start : start + _CELLS_A_STEP]
-            arms = [arm.take_groups(groups[step]) for groups in layout.arms.values()]
-            fields = in_blocks(_algorithm(settings), HOST, settings, arms, noise)
-            for name in fields.keys() & figures.keys():
-                figures[name][step] = fields[name][..., 0]
-            advance(step.size)
-        for role, groups in layout.arms.items():
-            # An arm with nothing to set it against still has quantiles that are worth seeing.
-            if (alone := usable[groups] & ~complete).any():
-                figures[role][alone] = _estimates(settings, arm.take_groups(groups[alone]))
-    return figures | {"reliable": complete[:, None] & (figures["diagnostics"] == 0)}
+    Needs the ``frames`` extra. Each row is what `quantile_ci` gives on that segment.
 
+    Parameters
+    ----------
+    frame, value, q, by, count, nan_policy, resolution, progress
+        As in `compare`.
+    cluster : str, optional
+        The unit whose events are alike, such as the user. The interval is then a large-sample
+        approximation, as for `Clustered`.
+    confidence_level, alternative, method, sequential_size
+        As in `quantile_ci`.
 
-def _algorithm(settings: Settings) -> Algorithm:
-    if not settings.n_resamples:
-        return _core.one_sample
-    return _core.exact_difference if settings.n_resamples == math.inf else _core.difference
+    Returns
+    -------
+    table
+        Of the type that `compare` returns. It has a row for each segment, metric and quantile,
+        with the `by` columns and ``metric, q, n, estimate, low, high, reliable``.
 
+    Warns
+    -----
+    UnreliableIntervalWarning
+        If any row is not reliable, with the reasons.
+    UserWarning
+        If rows were left out, labels differ only in case or spaces, or `by` looks like an id.
 
-def _estimates(settings: Settings, arm: Arm) -> Array:
-    """The quantiles of each group, with no interval."""
-    ranks, _ = estimate_ranks(HOST, settings.q, arm.n_effective)
-    read = order_statistics(HOST, settings, arm, ranks)
-    return quantile_values(HOST, settings, read).estimate[..., 0]
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import quantboot as qb
+    >>> events = pd.DataFrame({"endpoint": ["/a"] * 101 + ["/b"] * 101, "ms": range(202)})
+    >>> qb.summarize(events, value="ms", by="endpoint", q=0.9)
+      endpoint metric    q    n  estimate    low   high  reliable
+    0       /a     ms  0.9  101      90.0   84.0   96.0      True
+    1       /b     ms  0.9  101     191.0  185.0  197.0      True
+    """
+    require("narwhals.stable.v2", extra="frames")
+    from quantboot._frames import analyse, open_table
+    from quantboot._frames.layout import summary_layout
 
-
-def _left_out(table: Table, count: int, columns: Sequence[str]) -> list[str]:
-    """Words for the `count` rows that lack one of `columns`, if there are any."""
-    if not count:
-        return []
-    names = " or ".join(repr(table.columns.names[column]) for column in columns)
-    words = f"{count:,} {'row' if count == 1 else 'rows'} with no {names}"
-    if table.settings.nan_policy == "raise":
-        raise ValueError(f"`frame` has {words}, and nan_policy='raise'.")
-    return [words]
-
-
-def _problems(table: Table, layout: Layout, figures: Fields) -> str:
-    """Why the first few cells that have an unreliable row have one."""
-    flagged = np.argwhere(~figures["reliable"].all(axis=-1))
-    lines = ["Some rows have reliable=False."]
-    for place in map(tuple, flagged[:_MOST_PROBLEMS].tolist()):
-        own = {name: array[place][:, None] for name, array in figures.items()}
-        reasons = explain(table.settings, own["diagnostics"], own)
-        for role in layout.arms:
-            if own[f"has_{role}"].all():
-                continue
-            if own[f"n_{role}"].any():
-                reasons.append(f"The {role} has missing values; nan_policy='omit' leaves them out.")
-            else:
-                reasons.append(f"The {role} has no values.")
-        lines.append(f"{describe(table.columns, layout, *place)}: {' '.join(reasons)}")
-    if (more := len(flagged) - _MOST_PROBLEMS) > 0:
-        noun = "samples" if layout.variants is None else "comparisons"
-        lines.append(f"{more:,} more {noun} have such rows.")
-    return "\n".join(lines)
+    settings = options.basic_settings(q, method, options.OneSampleMethod, nan_policy, resolution)
+    settings = options.with_interval(settings, confidence_level, alternative, sequential_size)
+    progress = options.flag("progress", progress)
+    design = _table_design(settings, cluster)
+    table = open_table(frame, settings, design, value=value, by=by, cluster=cluster, count=count)
+    return analyse(table, summary_layout(table), None, progress)
 
 
-@contextmanager
-def _progress_bar(show: bool, total: int) -> Iterator[Callable[[int], object]]:
-    if not show:
-        yield lambda _: None
-        return
-    with require("tqdm", extra="progress").tqdm(total=total, unit=" intervals") as bar:
-        yield bar.update
+def _table_design(settings: Settings, cluster: str | None) -> Design:
+    """The design that the arguments choose, checked against the options before any scan."""
+    design: Design = Independent() if cluster is None else Clusters()
+    design = Pairs(design) if settings.paired else design
+    design.check(settings, "`cluster` is given")
+    return design

@@ -8,9 +8,9 @@ from typing import Any, cast
 import array_api_compat
 import numpy as np
 
-from quantboot._backends.elementwise import Function, elementwise
 from quantboot._backends.generic import Backend
 from quantboot._backends.numpy import HOST
+from quantboot._backends.tracing import Function, elementwise
 from quantboot._types import Array
 
 __all__ = [
@@ -40,7 +40,7 @@ def backend_for(data: object) -> Backend:
         if owns(data):
             backend: Backend = getattr(import_module(f"{__name__}.{module}"), name)(data)
             return backend
-    return Backend(data) if hasattr(data, "__array_namespace__") else HOST
+    return Backend(cast(Array, data)) if hasattr(data, "__array_namespace__") else HOST
 
 
 def shared_backend(**arrays: object) -> Backend:
@@ -70,13 +70,14 @@ def untraced(function: Function) -> Function:
 
     @wraps(function)
     def call(*arguments: Any, **named: Any) -> Any:
-        if "torch._dynamo" not in sys.modules:  # nothing is compiling, and it is slow to import
+        if "torch._dynamo" not in sys.modules:
+            # Then nothing is compiling, and that module is slow to import.
             return function(*arguments, **named)
         return sys.modules["torch"].compiler.disable(function)(*arguments, **named)
 
     return cast(Function, call)
 
 
-def to_host(array: Array) -> np.ndarray[Any, Any]:
+def to_host(array: object) -> np.ndarray:
     """A NumPy copy of a result or an option, for display. Never used on the data."""
-    return backend_for(array).to_host(array)
+    return backend_for(array).to_host(cast(Array, array))

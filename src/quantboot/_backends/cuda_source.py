@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from quantboot._backends.generic import Backend, Rows
+from quantboot._backends.generic import Backend, Rows, Side
 
 #: A NumPy dtype, or Python's `int` or `float`, which yield to the dtype of an array.
 Kind = Any
@@ -163,7 +163,7 @@ class KernelWriter(Backend):
     def __init__(self) -> None:
         self.real, self.index, self.max_size = np.float64, np.int64, int(np.iinfo(np.int64).max)
         self.rows = _RowsWriter(self)
-        self.xp = SimpleNamespace(
+        self.xp: Any = SimpleNamespace(
             **{name: partial(self.step, name) for name in _STEPS},
             round=partial(self.step, "rint"),
             where=self._where,
@@ -216,7 +216,7 @@ class _RowsWriter(Rows):
         code = f"qb_gather({self._table(table)}, _ind, {code_of(positions, np.int64)})"
         return self.backend.variable(table.dtype, code)
 
-    def searchsorted(self, table: Symbol, values: Any, side: str) -> Symbol:
+    def searchsorted(self, table: Symbol, values: Any, side: Side) -> Symbol:
         value = code_of(values, np.result_type(table.dtype, values.dtype))
         code = f"qb_search({self._table(table)}, _ind, {value}, {int(side == 'right')})"
         return self.backend.variable(np.dtype(np.int64), code)
@@ -236,7 +236,8 @@ def code_of(x: Any, dtype: Any) -> str:
     """A symbol or a constant, as C++ of this type."""
     if isinstance(x, Symbol):
         code = x.name
-    elif isinstance(x, float | np.floating):  # by its bits, as C++ has no literal for infinity
+    elif isinstance(x, float | np.floating):
+        # A float is written by its bits, as C++ has no literal for infinity.
         code = f"__longlong_as_double({np.float64(x).view(np.uint64)}ull) /* {x} */"
     else:
         code = f"{int(x)}ll"

@@ -14,9 +14,8 @@ import cupy
 import numpy as np
 
 from quantboot._backends.cuda_source import PREAMBLE, KernelWriter, Symbol, code_of
-from quantboot._backends.generic import Backend, Rows, nan_to_inf
+from quantboot._backends.generic import Backend, Rows, Side, nan_to_inf
 from quantboot._backends.random import checked_seed
-from quantboot._types import Array
 
 # Only a 1-D array gets the radix sort. For a row this long that repays a launch of its own.
 _MIN_TO_SORT_ALONE = 2**17
@@ -31,7 +30,7 @@ Call = tuple[tuple[Any, ...], tuple[tuple[str, Any], ...]]
 class CupyBackend(Backend):
     fuses = True
 
-    def __init__(self, array: Array) -> None:
+    def __init__(self, array: cupy.ndarray) -> None:
         if tuple(int(part) for part in cupy.__version__.split(".")[:2]) < (14, 1):
             raise ImportError(
                 f"quantboot needs CuPy 14.1 or later, not {cupy.__version__}: "
@@ -43,13 +42,14 @@ class CupyBackend(Backend):
     def _dtypes(self) -> Sequence[str]:
         return "float64", "int64"
 
-    def asarray(self, data: Any, name: str) -> Array:
-        if data.dtype.name == "bfloat16":  # which `isdtype` and `where` do not know
+    def asarray(self, data: cupy.ndarray, name: str) -> cupy.ndarray:
+        if data.dtype.name == "bfloat16":
+            # In CuPy 14.1, `isdtype` and `where` do not know this type.
             with self.device:
                 return data.astype(cupy.float32)
         return super().asarray(data, name)
 
-    def to_host(self, array: Array) -> np.ndarray[Any, Any]:
+    def to_host(self, array: cupy.ndarray) -> np.ndarray:
         return np.asarray(array.get())
 
     def seed(self, rng: object) -> Any:
@@ -58,12 +58,12 @@ class CupyBackend(Backend):
             return rng
         return cupy.random.default_rng(checked_seed(rng, "a cupy.random.Generator"))
 
-    def normal_cdf(self, z: Array) -> Array:
+    def normal_cdf(self, z: cupy.ndarray) -> cupy.ndarray:
         from cupyx.scipy.special import ndtr
 
         return ndtr(z)
 
-    def normal_quantile(self, probability: Array) -> Array:
+    def normal_quantile(self, probability: cupy.ndarray) -> cupy.ndarray:
         from cupyx.scipy.special import ndtri
 
         return ndtri(probability)
@@ -80,7 +80,7 @@ class CupyBackend(Backend):
         return run_in_steps(function, call, self.without_kernels())
 
     def without_kernels(self) -> Backend:
-        """The same device, worked through the array API alone."""
+        """A backend for this device that works through the array API alone."""
         plain = copy(self)
         plain.fuses, plain.rows = False, Rows(plain)
         return plain
@@ -96,44 +96,47 @@ class _CupyRows(Rows):
     # CuPy comes with maxima of numbers, and sums that keep their dtype. Any other reduction takes
     # seconds to compile.
 
-    def count(self, flags: Array) -> Array:
-        if flags.shape[-1] < _MIN_TO_SORT_ALONE:  # where eight times the bytes cost little
+    def count(self, flags: cupy.ndarray) -> cupy.ndarray:
+        if flags.shape[-1] < _MIN_TO_SORT_ALONE:
+            # For short rows, a copy with eight times the bytes costs little.
             flags = flags.astype(cupy.int64)
         return cupy.sum(flags, axis=-1, keepdims=True)
 
-    def any(self, flags: Array) -> Array:
+    def any(self, flags: cupy.ndarray) -> cupy.ndarray:
         return cupy.max(flags.view(cupy.uint8), axis=-1, keepdims=True).view(cupy.bool_)
 
-    def sum_down(self, x: Array) -> Array:
+    def sum_down(self, x: cupy.ndarray) -> cupy.ndarray:
         if x.shape[-2] > _MAX_ROWS_TO_ADD:
             return super().sum_down(x)
         return cupy.stack(list(accumulate(cupy.moveaxis(x, -2, 0))), axis=-2)
 
-    def sort(self, x: Array) -> Array:
+    def sort(self, x: cupy.ndarray) -> cupy.ndarray:
         return _sorted_in_place(x.copy(order="C"))
 
-    def sort_with_nan(self, x: Array) -> Array:
+    def sort_with_nan(self, x: cupy.ndarray) -> cupy.ndarray:
         return _sorted_in_place(cupy.ascontiguousarray(nan_to_inf(self.backend, x)))
 
-    def matmul(self, first: Array, second: Array) -> Array:
+    def matmul(self, first: cupy.ndarray, second: cupy.ndarray) -> cupy.ndarray:
         # CuPy's own would need cuBLAS, which is slow to load and not always installed.
         columns = cupy.moveaxis(second, -1, -2)
         return self._fused(_vecdot, first[..., None, :], columns[..., None, :, :])[..., 0]
 
-    def gather(self, table: Array, positions: Array) -> Array:
+    def gather(self, table: cupy.ndarray, positions: cupy.ndarray) -> cupy.ndarray:
         return self._fused(_gather, table, positions)
 
-    def searchsorted(self, table: Array, values: Array, side: str) -> Array:
+    def searchsorted(self, table: cupy.ndarray, values: cupy.ndarray, side: Side) -> cupy.ndarray:
         return self._fused(_searchsorted, table, values, side)
 
-    def inverse_cdf(self, outcomes: Array, cdf: Array, probability: Array) -> Array:
+    def inverse_cdf(
+        self, outcomes: cupy.ndarray, cdf: cupy.ndarray, probability: cupy.ndarray
+    ) -> cupy.ndarray:
         return self._fused(_inverse_cdf, outcomes, cdf, probability)
 
-    def _fused(self, function: Callable[..., Array], *arguments: Any) -> Array:
+    def _fused(self, function: Callable[..., cupy.ndarray], *arguments: Any) -> cupy.ndarray:
         return self.backend.run_fused(function, (self.backend, *arguments), {})
 
 
-def _sorted_in_place(x: Array) -> Array:
+def _sorted_in_place(x: cupy.ndarray) -> cupy.ndarray:
     if x.shape[-1] >= _MIN_TO_SORT_ALONE or math.prod(x.shape[:-1]) == 1:
         for row in x.reshape(-1, x.shape[-1]):
             row.sort()
@@ -145,19 +148,23 @@ def _sorted_in_place(x: Array) -> Array:
 # Each of these is handed a backend that writes a kernel, or else one whose `rows` are the defaults.
 
 
-def _gather(backend: Backend, table: Array, positions: Array) -> Array:
+def _gather(backend: Backend, table: cupy.ndarray, positions: cupy.ndarray) -> cupy.ndarray:
     return backend.rows.gather(table, positions)
 
 
-def _searchsorted(backend: Backend, table: Array, values: Array, side: str) -> Array:
+def _searchsorted(
+    backend: Backend, table: cupy.ndarray, values: cupy.ndarray, side: Side
+) -> cupy.ndarray:
     return backend.rows.searchsorted(table, values, side)
 
 
-def _inverse_cdf(backend: Backend, outcomes: Array, cdf: Array, probability: Array) -> Array:
+def _inverse_cdf(
+    backend: Backend, outcomes: cupy.ndarray, cdf: cupy.ndarray, probability: cupy.ndarray
+) -> cupy.ndarray:
     return backend.rows.inverse_cdf(outcomes, cdf, probability)
 
 
-def _vecdot(backend: Backend, first: Array, second: Array) -> Array:
+def _vecdot(backend: Backend, first: cupy.ndarray, second: cupy.ndarray) -> cupy.ndarray:
     return backend.rows.vecdot(first, second)
 
 
@@ -182,7 +189,7 @@ def run_as_kernel(function: Callable[..., Any], call: Call) -> Any:
     for at, x in enumerate(inputs):
         if kernel.is_table[at]:
             inputs[at] = cupy.asarray(x)[(None,) * (len(shape) - x.ndim)]
-        elif isinstance(x, np.ndarray):  # one number travels with the launch
+        elif isinstance(x, np.ndarray):  # One number travels with the launch.
             inputs[at] = x.flat[0] if x.size == 1 else cupy.asarray(x)
     outputs = tuple(cupy.empty(shape, dtype) for dtype in kernel.dtypes)
     kernel.launch(*inputs, *outputs)
@@ -223,7 +230,7 @@ def _made(kind: Any, parts: Sequence[Any]) -> Any:
     return tuple(parts) if kind is tuple else kind(*parts)
 
 
-def run_in_steps(function: Callable[..., Any], call: Call, plain: Backend) -> Array:
+def run_in_steps(function: Callable[..., Any], call: Call, plain: Backend) -> cupy.ndarray:
     """The kernel's twin: the same function, on a backend that fuses nothing."""
     inputs: list[Any] = []
     form = take_apart(call, inputs)
@@ -246,7 +253,7 @@ def _kernel(function: Callable[..., Any], form: tuple[Any, ...]) -> Kernel:
         "\n".join(writer.lines + stores),
         "quantboot_" + function.__name__.strip("_"),
         preamble=PREAMBLE,
-        reduce_dims=not writer.tables,  # a table finds its row by the element's index on each axis
+        reduce_dims=not writer.tables,  # A table finds its row by the element's index on each axis.
     )
     returns = type(returned) if isinstance(returned, tuple) else None
     return Kernel(launch, is_table, [x.dtype for x in results], returns)

@@ -9,16 +9,17 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import AbstractContextManager
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeAlias, TypeVar
 
 import array_api_compat
 import numpy as np
 
-from quantboot._backends.elementwise import elementwise
 from quantboot._backends.random import Random, checked_seed, scipy_special
-from quantboot._types import Array, Fields
+from quantboot._backends.tracing import elementwise
+from quantboot._types import Array, DType, Fields, Namespace
 
 State = TypeVar("State")
+Side: TypeAlias = Literal["left", "right"]
 
 
 class Backend:
@@ -34,38 +35,39 @@ class Backend:
     fuses = False
 
     def __init__(self, array: Array) -> None:
-        self.xp: Any = array_api_compat.array_namespace(array)
+        self.xp: Namespace = array_api_compat.array_namespace(array)
         self.name: str = type(array).__module__.partition(".")[0]
         self.device: Any = array_api_compat.device(array)
         #: Where the data lives, to compare with the other arm's. None if that is not decided yet.
-        self.location: Any = self.device
+        self.location: object = self.device
         dtypes = self._dtypes()
         #: The widest float and integer types of the device. Ranks are always of type `index`.
-        self.real: Any = self.xp.float64 if "float64" in dtypes else self.xp.float32
-        self.index: Any = self.xp.int64 if "int64" in dtypes else self.xp.int32
+        self.real: DType = self.xp.float64 if "float64" in dtypes else self.xp.float32
+        self.index: DType = self.xp.int64 if "int64" in dtypes else self.xp.int32
         self.max_size = int(self.xp.iinfo(self.index).max)
         self.rows = Rows(self)
 
     def _dtypes(self) -> Sequence[str]:
-        return list(self.xp.__array_namespace_info__().dtypes(device=self.device))
+        info: Any = self.xp.__array_namespace_info__()
+        return list(info.dtypes(device=self.device))
 
     # Arrays
 
-    def asarray(self, data: Any, name: str) -> Array:
+    def asarray(self, data: Array, name: str) -> Array:
         """The caller's array in a form that the core can work on, or an error about `name`."""
         if not self.xp.isdtype(data.dtype, ("bool", "integral", "real floating")):
             raise TypeError(f"{name} must hold real numbers, not {data.dtype}.")
         return data
 
-    def reals(self, values: Any) -> Array:
+    def reals(self, values: object) -> Array:
         """Numbers from the host, or an array of this backend, as floats on the device."""
         return self._convert(values, self.real)
 
-    def indexes(self, values: Any) -> Array:
-        """Likewise, as integers."""
+    def indexes(self, values: object) -> Array:
+        """Numbers from the host, or an array of this backend, as integers on the device."""
         return self._convert(values, self.index)
 
-    def _convert(self, values: Any, dtype: Any) -> Array:
+    def _convert(self, values: object, dtype: DType) -> Array:
         if isinstance(values, int | float | list | np.ndarray):
             return self.xp.asarray(values, dtype=dtype, device=self.device)
         return self.xp.astype(values, dtype, copy=False)
@@ -73,7 +75,7 @@ class Backend:
     def arange(self, start: int, stop: int) -> Array:
         return self.xp.arange(start, stop, dtype=self.index, device=self.device)
 
-    def to_host(self, array: Array) -> np.ndarray[Any, Any]:
+    def to_host(self, array: Array) -> np.ndarray:
         """The array in NumPy, which waits for the device."""
         flat = self.xp.reshape(array, (-1,))
         kind = bool if array.dtype == self.xp.bool else float
@@ -82,7 +84,9 @@ class Backend:
     def is_float(self, x: Array) -> bool:
         return bool(self.xp.isdtype(x.dtype, "real floating"))
 
-    def clip(self, x: Array, least: Any = None, most: Any = None) -> Array:
+    def clip(
+        self, x: Array, least: Array | float | None = None, most: Array | float | None = None
+    ) -> Array:
         # The compatibility layer's clip is slow, and waits for the device.
         if least is not None:
             x = self.xp.maximum(x, least)
@@ -132,11 +136,11 @@ class Backend:
             state = step(count, state)
         return state
 
-    def is_readable(self, array: Array) -> bool:
+    def is_readable(self, array: object) -> bool:
         """Whether the array has values, which a traced one does not."""
         return True
 
-    def known_all_false(self, flags: Array) -> bool:
+    def known_all_false(self, flags: Array | bool) -> bool:
         """Whether it is known, without waiting, that no flag is set.
 
         This is the core's only way to branch on values. It may always answer False, so use it
@@ -174,10 +178,6 @@ class Rows:
         """Whether a flag is set, on a last axis of length 1."""
         return self.backend.xp.any(flags, axis=-1, keepdims=True)
 
-    def sum_of_squares(self, x: Array) -> Array:
-        """On a last axis of length 1."""
-        return self.backend.xp.sum(x * x, axis=-1, keepdims=True)
-
     def sum_down(self, x: Array) -> Array:
         """Running totals from row to row, along the axis before the last."""
         return self.backend.xp.cumulative_sum(x, axis=-2)
@@ -200,7 +200,7 @@ class Rows:
             return self.backend.xp.take(table, positions, axis=table.ndim - 1)
         return self.backend.xp.take_along_axis(*self.broadcast(table, positions), axis=-1)
 
-    def searchsorted(self, table: Array, values: Array, side: str) -> Array:
+    def searchsorted(self, table: Array, values: Array, side: Side) -> Array:
         """As `numpy.searchsorted`, in each row of `table`."""
         backend, xp = self.backend, self.backend.xp
         if table.ndim == 1:

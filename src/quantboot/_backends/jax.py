@@ -13,9 +13,9 @@ import numpy as np
 from jax import export, lax
 from jax.scipy.special import ndtri
 
-from quantboot._backends.generic import Backend, Rows, State
+from quantboot._backends.generic import Backend, Rows, Side, State
 from quantboot._backends.random import Random, checked_seed, short_seed
-from quantboot._backends.records import Record
+from quantboot._backends.tracing import Record
 from quantboot._settings import Settings
 from quantboot._types import Array, Fields
 
@@ -24,7 +24,7 @@ class JaxBackend(Backend):
     # Slicing a batch would unroll into the program, and undo its sharding.
     block_size = math.inf
 
-    def __init__(self, array: Array) -> None:
+    def __init__(self, array: jax.Array) -> None:
         if not hasattr(jax, "typeof"):
             raise ImportError(f"quantboot needs JAX 0.8.1 or later, not {jax.__version__}.")
         if not all(isinstance(length, int) for length in array.shape):
@@ -35,7 +35,7 @@ class JaxBackend(Backend):
             )
         super().__init__(array)
         self.name = "jax"
-        self.device = None  # constants follow the data
+        self.device = None  # With no device of their own, constants follow the data.
         self.location = array.devices() if self.is_readable(array) else None
         self.on_cpu = any(device.platform == "cpu" for device in self.location or ())
         self.rows = _JaxRows(self)
@@ -47,7 +47,7 @@ class JaxBackend(Backend):
         # JAX 0.8 writes a range that starts elsewhere than 0 into the program, value by value.
         return super().arange(0, stop - start) + start
 
-    def to_host(self, array: Array) -> np.ndarray[Any, Any]:
+    def to_host(self, array: jax.Array) -> np.ndarray:
         return np.asarray(array)
 
     def seed(self, rng: object) -> Any:
@@ -64,10 +64,10 @@ class JaxBackend(Backend):
     def random(self, seed: Any) -> Random:
         return _JaxRandom(self, _as_key(seed))
 
-    def normal_cdf(self, z: Array) -> Array:
+    def normal_cdf(self, z: jax.Array) -> jax.Array:
         return jax.lax.erfc(z * -math.sqrt(0.5)) / 2
 
-    def normal_quantile(self, probability: Array) -> Array:
+    def normal_quantile(self, probability: jax.Array) -> jax.Array:
         return ndtri(probability)
 
     @contextmanager
@@ -91,7 +91,7 @@ class JaxBackend(Backend):
         final: State = jax.lax.fori_loop(0, times, step, state)
         return final
 
-    def is_readable(self, array: Array) -> bool:
+    def is_readable(self, array: jax.Array) -> bool:
         return not isinstance(array, jax.core.Tracer)
 
     def rounded_size(self, size: int) -> int:
@@ -101,42 +101,42 @@ class JaxBackend(Backend):
 class _JaxRandom(Random):
     """The i-th draw uses ``jax.random.fold_in(key, i)``, so no key is used twice."""
 
-    def __init__(self, backend: Backend, key: Array) -> None:
+    def __init__(self, backend: Backend, key: jax.Array) -> None:
         super().__init__(backend, key)
         self._n_draws = 0
 
-    def uniform(self, shape: tuple[int, ...]) -> Array:
+    def uniform(self, shape: tuple[int, ...]) -> jax.Array:
         return jax.random.uniform(self._next_key(), shape, self.backend.real)
 
-    def normal(self, shape: tuple[int, ...]) -> Array:
+    def normal(self, shape: tuple[int, ...]) -> jax.Array:
         return jax.random.normal(self._next_key(), shape, self.backend.real)
 
-    def _next_key(self) -> Array:
+    def _next_key(self) -> jax.Array:
         self._n_draws += 1
         return jax.random.fold_in(self.generator, self._n_draws - 1)
 
 
 class _JaxRows(Rows):
-    def count(self, flags: Array) -> Array:
+    def count(self, flags: jax.Array) -> Array:
         return self.backend.indexes(_count_flags(flags))[..., None]
 
-    def sort(self, x: Array) -> Array:
+    def sort(self, x: jax.Array) -> jax.Array:
         return sort_by_keys(x)
 
-    def any(self, flags: Array) -> Array:
+    def any(self, flags: jax.Array) -> jax.Array:
         return self.count(flags) > 0  # XLA would write the flags out, and compile five kernels
 
-    def sort_with_nan(self, x: Array) -> Array:
+    def sort_with_nan(self, x: jax.Array) -> jax.Array:
         return sort_by_keys(x)
 
-    def gather(self, table: Array, positions: Array) -> Array:
+    def gather(self, table: jax.Array, positions: jax.Array) -> jax.Array:
         # By default JAX tests each position, to wrap it around or to fill in NaN.
         if positions.ndim == 1:
             return table.at[..., positions].get(mode="clip", wrap_negative_indices=False)
-        table, positions = self.broadcast(table, positions)
+        table, positions = map(jnp.asarray, self.broadcast(table, positions))
         return jnp.take_along_axis(table, positions, axis=-1, mode="clip")
 
-    def searchsorted(self, table: Array, values: Array, side: str) -> Array:
+    def searchsorted(self, table: jax.Array, values: jax.Array, side: Side) -> Array:
         search = jnp.vectorize(partial(search_sorted, side=side), signature="(n),(k)->(k)")
         return self.backend.indexes(search(table, values))
 
@@ -158,7 +158,7 @@ def _compiled(function: Callable[..., Fields], constants: Hashable, *arrays: Any
     return program(*arrays)
 
 
-def _as_key(rng: Array) -> Array:
+def _as_key(rng: jax.Array) -> jax.Array:
     if jnp.issubdtype(rng.dtype, jax.dtypes.prng_key) and rng.ndim == 0:
         return rng
     if rng.dtype == np.uint32 and rng.ndim == 1:
@@ -176,17 +176,17 @@ def _is_compiling() -> bool:
 # Sorting and counting, in the forms that XLA does fast: on integer keys, and in fused passes.
 
 
-def sort_by_keys(x: Array) -> Array:
+def sort_by_keys(x: jax.Array) -> jax.Array:
     """Sort along the last axis. NaN becomes infinity."""
     return from_keys(lax.sort(to_keys(x), is_stable=False), x.dtype)
 
 
-def search_sorted(table: Array, values: Array, side: str) -> Array:
+def search_sorted(table: jax.Array, values: jax.Array, side: Side) -> jax.Array:
     """``jnp.searchsorted`` in a 1-D table with no NaN, in a third of the time to compile."""
     width, bits = table.size, table.size.bit_length()
     dtype = np.int32 if width < 2**31 else np.int64
 
-    def advance(step: Array, found: Array) -> Array:
+    def advance(step: jax.Array, found: jax.Array) -> jax.Array:
         further = found + jnp.minimum(width - found, (1 << bits - 1) >> step).astype(dtype)
         entry = table.at[further - 1].get(mode="clip", wrap_negative_indices=False)
         return jnp.where(entry < values if side == "left" else entry <= values, further, found)
@@ -196,18 +196,18 @@ def search_sorted(table: Array, values: Array, side: str) -> Array:
     return lax.fori_loop(0, bits, advance, start)
 
 
-def _count_flags(flags: Array) -> Array:
+def _count_flags(flags: jax.Array) -> jax.Array:
     """How many flags are set along the last axis."""
     # The two agree. Using both keeps XLA from reducing this to a plain sum.
     is_set, is_clear = count_each(flags, ~flags)
     return jnp.minimum(is_set, flags.shape[-1] - is_clear)
 
 
-def count_each(*flags: Array) -> tuple[Array, ...]:
+def count_each(*flags: jax.Array) -> tuple[jax.Array, ...]:
     """How many of each array's flags are set along the last axis, in one pass."""
-    # XLA writes out the operand of a plain sum, but fuses those of a sum of several arrays.
+    # In JAX 0.10, XLA writes out the operand of a plain sum, but fuses those of several sums.
     dtype = np.int32 if flags[0].shape[-1] < 2**31 else np.int64
-    totals: tuple[Array, ...] = lax.reduce(
+    totals: tuple[jax.Array, ...] = lax.reduce(
         tuple(each.astype(dtype) for each in flags),
         (dtype(0),) * len(flags),
         lambda left, right: tuple(map(lax.add, left, right)),
@@ -216,7 +216,7 @@ def count_each(*flags: Array) -> tuple[Array, ...]:
     return totals
 
 
-def to_keys(x: Array) -> Array:
+def to_keys(x: jax.Array) -> jax.Array:
     """Integers in the order of ``x``. XLA compares floats slowly, and subnormals as zero.
 
     NaN gets the key of infinity, so the data needs no copy in which it is replaced.
@@ -228,7 +228,7 @@ def to_keys(x: Array) -> Array:
     return lax.select(lax.ne(x, x), lax.full_like(bits, infinity), _flip_negatives(bits))
 
 
-def key_limits(dtype: np.dtype) -> Array:
+def key_limits(dtype: np.dtype) -> np.ndarray:
     """The least and the greatest key of a dtype."""
     if jnp.issubdtype(dtype, jnp.integer):
         return np.array([np.iinfo(dtype).min, np.iinfo(dtype).max], dtype)
@@ -236,11 +236,11 @@ def key_limits(dtype: np.dtype) -> Array:
     return np.array([~infinity, infinity])
 
 
-def from_keys(keys: Array, dtype: np.dtype) -> Array:
+def from_keys(keys: jax.Array, dtype: np.dtype) -> jax.Array:
     return keys if keys.dtype == dtype else lax.bitcast_convert_type(_flip_negatives(keys), dtype)
 
 
-def _flip_negatives(bits: Array) -> Array:
+def _flip_negatives(bits: jax.Array) -> jax.Array:
     zero, greatest = np.array([0, np.iinfo(bits.dtype).max], bits.dtype)
     return lax.select(lax.lt(bits, zero), lax.bitwise_xor(bits, greatest), bits)
 

@@ -1,18 +1,41 @@
 """NumPy, which also serves everything else that lives on the host."""
 
+import os
+from importlib import import_module
 from typing import Any
 
 import numpy as np
 
-from quantboot._backends.generic import Backend, Rows
+from quantboot._backends.generic import Backend, Rows, Side
 from quantboot._backends.random import GammaNoise, Random, UniformDraws, scipy_special
 from quantboot._types import Array
 
+# The optional kernel that is compiled from src/kernel.
+try:
+    compiled: Any = import_module("quantboot._kernel")
+except ImportError:
+    compiled = None
+
+#: The paths that this installation and processor can take, the fastest first.
+PATHS = ["numpy"] if compiled is None else ["avx2"] * compiled.has_avx2() + ["portable", "numpy"]
+
+_NUMBERS = (int, float, bool)
 _GUIDE_SIZE = 2**12
 # From this many draws on, making a guide table costs less than a binary search for each.
 _MIN_TO_GUIDE = 700
 # From this many searches in a row on, a NumPy call for each row adds little to their time.
 _MIN_TO_LOOP = 256
+
+
+def kernel_path() -> str:
+    """The path in use: the fastest, unless QUANTBOOT_KERNEL names another."""
+    path = os.environ.get("QUANTBOOT_KERNEL") or PATHS[0]
+    if path not in PATHS:
+        raise ValueError(
+            f"QUANTBOOT_KERNEL is {path!r}, but this installation can use only {', '.join(PATHS)}. "
+            "The others need a C compiler when quantboot is installed, and avx2 such a processor."
+        )
+    return path
 
 
 class NumpyBackend(Backend):
@@ -21,20 +44,32 @@ class NumpyBackend(Backend):
     block_size = 2**19
 
     def __init__(self) -> None:
-        super().__init__(np.empty(0))
+        super().__init__(np.asarray([]))
         self.xp = np  # NumPy follows the standard by itself, with no wrapper.
         self.rows = _NumpyRows(self)
 
-    def reals(self, values: Any) -> Array:
-        return np.asarray(values, np.float64)
+    # Python's numbers stay what they are. Arithmetic on them is twenty times as fast as on arrays
+    # of one element, and the ranks for one quantile of one column take little else.
 
-    def indexes(self, values: Any) -> Array:
-        return np.asarray(values, np.int64)
+    def reals(self, values: Any) -> Any:
+        return float(values) if type(values) in _NUMBERS else np.asarray(values, np.float64)
 
-    def to_host(self, array: Array) -> np.ndarray[Any, Any]:
+    def indexes(self, values: Any) -> Any:
+        return int(values) if type(values) in _NUMBERS else np.asarray(values, np.int64)
+
+    def clip(self, x: Any, least: Any = None, most: Any = None) -> Array:
+        if least is not None:
+            are_numbers = type(x) in _NUMBERS and type(least) in _NUMBERS
+            x = max(x, least) if are_numbers else np.maximum(x, least)
+        if most is not None:
+            are_numbers = type(x) in _NUMBERS and type(most) in _NUMBERS
+            x = min(x, most) if are_numbers else np.minimum(x, most)
+        return x
+
+    def to_host(self, array: np.ndarray) -> np.ndarray:
         return np.asarray(array)
 
-    def is_float(self, x: Array) -> bool:
+    def is_float(self, x: np.ndarray) -> bool:
         return bool(x.dtype.kind == "f")
 
     def seed(self, rng: object) -> Any:
@@ -45,11 +80,11 @@ class NumpyBackend(Backend):
     def random(self, seed: Any) -> Random:
         return _NumpyRandom(self, seed)
 
-    def normal_cdf(self, z: Array) -> Array:
+    def normal_cdf(self, z: np.ndarray) -> np.ndarray:
         return scipy_special().ndtr(z)
 
-    def known_all_false(self, flags: Array) -> bool:
-        return not np.count_nonzero(flags)
+    def known_all_false(self, flags: Array | bool) -> bool:
+        return not (flags if type(flags) in _NUMBERS else np.count_nonzero(flags))
 
 
 class _NumpyRandom(Random):
@@ -68,27 +103,27 @@ class _SeededGammaNoise:
         self._seed, self._size = np.random.SeedSequence(seed), size
 
     def deviations(self, shape: Array) -> Array:
-        variates = np.empty((*shape.shape[:-2], *self._size))
+        variates: np.ndarray = np.empty((*shape.shape[:-2], *self._size))
         for column in np.ndindex(shape.shape[:-2]):
             np.random.default_rng(self._seed).standard_gamma(shape[column], out=variates[column])
         return variates - shape
 
 
 class _NumpyRows(Rows):
-    def count(self, flags: Array) -> Array:
+    def count(self, flags: np.ndarray) -> np.ndarray:
         if flags.size == flags.shape[-1]:
             return np.array(np.count_nonzero(flags), np.int64, ndmin=flags.ndim)
         # Summing bytes into a narrow total vectorises, which counting along an axis does not.
         total = np.uint16 if flags.shape[-1] < 2**16 else np.int64
         return flags.view(np.uint8).sum(axis=-1, dtype=total, keepdims=True).astype(np.int64)
 
-    def sum_of_squares(self, x: Array) -> Array:
-        return np.vecdot(x, x)[..., None]
+    def vecdot(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return np.vecdot(first, second)[..., None]
 
-    def sort(self, x: Array) -> Array:
+    def sort(self, x: np.ndarray) -> np.ndarray:
         return np.sort(x)
 
-    def gather(self, table: Array, positions: Array) -> Array:
+    def gather(self, table: np.ndarray, positions: np.ndarray) -> np.ndarray:
         # Positions are in range already, and clipping them is twice as fast as checking them.
         if table.ndim == 1 or positions.ndim == 1:
             if table.flags.c_contiguous:
@@ -97,41 +132,44 @@ class _NumpyRows(Rows):
         row_starts = np.arange(0, table.size, table.shape[-1]).reshape(*table.shape[:-1], 1)
         return table.ravel().take(positions + row_starts, mode="clip")
 
-    def searchsorted(self, table: Array, values: Array, side: str) -> Array:
+    def searchsorted(self, table: np.ndarray, values: np.ndarray, side: Side) -> Array:
         if table.size == table.shape[-1]:
             return np.array(table.ravel().searchsorted(values, side), copy=None, ndmin=table.ndim)
         if values.shape[-1] < _MIN_TO_LOOP:
             return super().searchsorted(table, values, side)
-        table, values = self.broadcast(table, values)
+        table, values = map(np.asarray, self.broadcast(table, values))
         found = np.empty(values.shape, np.int64)
         for row in np.ndindex(values.shape[:-1]):
             found[row] = table[row].searchsorted(values[row], side)
         return found
 
-    def inverse_cdf(self, outcomes: Array, cdf: Array, probability: Array) -> Array:
+    def inverse_cdf(self, outcomes: np.ndarray, cdf: np.ndarray, probability: np.ndarray) -> Array:
         if probability.size > probability.shape[-1] or probability.size < _MIN_TO_GUIDE:
             return super().inverse_cdf(outcomes, cdf, probability)
         # All rows share the draws.
         shape, width = (*max(cdf.shape, probability.shape, key=len)[:-1], -1), cdf.shape[-1]
-        if cdf.size == width:
+        if kernel_path() != "numpy":
+            drawn = np.empty(cdf.size // width * probability.size, np.int64)
+            compiled.inverse_cdf(outcomes.ravel(), cdf.ravel(), width, probability.ravel(), drawn)
+        elif cdf.size == width:
             drawn = _invert_one(outcomes.ravel(), cdf.ravel(), probability.ravel())
         else:
             drawn = _invert_many(outcomes, cdf, probability.ravel())
         return drawn.reshape(shape)
 
 
-def _invert_one(outcomes: Array, cdf: Array, probability: Array) -> Array:
+def _invert_one(outcomes: np.ndarray, cdf: np.ndarray, probability: np.ndarray) -> np.ndarray:
     """Look the outcome up in a guide table, with an entry for each thin slice of 0..1."""
     slice_of_step = (cdf * _GUIDE_SIZE).astype(np.intp)
     guide = outcomes.repeat(_lengths(slice_of_step + 1))
-    guide[slice_of_step] = 0  # outcomes start at 1, so this marks the slices that need a search
+    guide[slice_of_step] = 0  # Outcomes start at 1, so this marks the slices that need a search.
     drawn = guide.take((probability * _GUIDE_SIZE).astype(np.intp), mode="clip")
     (unsure,) = (drawn == 0).nonzero()
     drawn[unsure] = outcomes.take(cdf.searchsorted(probability.take(unsure), "right"))
     return drawn
 
 
-def _invert_many(outcomes: Array, cdf: Array, probability: Array) -> Array:
+def _invert_many(outcomes: np.ndarray, cdf: np.ndarray, probability: np.ndarray) -> np.ndarray:
     """Sort the probabilities once. In that order, each row's draws are its outcomes, repeated."""
     order = probability.argsort()
     repeats = _lengths(probability[order].searchsorted(cdf))
@@ -141,11 +179,11 @@ def _invert_many(outcomes: Array, cdf: Array, probability: Array) -> Array:
     return in_order.take(place, -1, mode="clip")
 
 
-def _lengths(ends: Array) -> Array:
+def _lengths(ends: np.ndarray) -> np.ndarray:
     """The lengths of consecutive ranges that start at 0 and have these ends."""
     lengths = ends.copy()
     lengths[..., 1:] -= ends[..., :-1]
     return lengths
 
 
-HOST = NumpyBackend()
+HOST: Backend = NumpyBackend()

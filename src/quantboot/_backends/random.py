@@ -5,11 +5,12 @@ from __future__ import annotations
 from functools import cached_property
 from importlib import import_module
 from numbers import Integral
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from quantboot._backends.elementwise import elementwise
+from quantboot._backends.tracing import elementwise
 from quantboot._types import Array
 
 if TYPE_CHECKING:
@@ -29,7 +30,9 @@ class UniformDraws:
     Give either. The other is worked out when it is first used.
     """
 
-    def __init__(self, backend: Backend, *, uniform: Array = None, normal: Array = None) -> None:
+    def __init__(
+        self, backend: Backend, *, uniform: Array | None = None, normal: Array | None = None
+    ) -> None:
         self._backend, self._uniform, self._normal = backend, uniform, normal
 
     @cached_property
@@ -37,13 +40,13 @@ class UniformDraws:
         """Always below 1, so that the end of any CDF exceeds it."""
         if self._uniform is not None:
             return self._uniform
-        return _as_uniform(self._backend, self._normal)
+        return _as_uniform(self._backend, self.normal)
 
     @cached_property
     def normal(self) -> Array:
         if self._normal is not None:
             return self._normal
-        return scipy_special().ndtri(self._uniform.clip(2.0**-54))  # only NumPy starts from those
+        return self._backend.normal_quantile(self._backend.clip(self.uniform, 2.0**-54))
 
 
 @elementwise
@@ -75,8 +78,9 @@ class Random:
         return RejectionGammaNoise(self, size)
 
 
-def scipy_special() -> Any:
-    return import_module("scipy.special")  # slower to import than all of quantboot
+def scipy_special() -> ModuleType:
+    # It is imported on use, as that takes longer than all of quantboot does.
+    return import_module("scipy.special")
 
 
 def checked_seed(rng: object, accepted: str) -> int | None:
@@ -158,7 +162,7 @@ def _deviation(backend: Backend, shape: Array, base: Array, chosen: Array) -> Ar
 def log1p_tail(backend: Backend, x: Array, power: int) -> Array:
     """The series of ``log1p(x)`` from ``x**power`` on, without cancellation near zero."""
     xp = backend.xp
-    series: Array = 0.0
+    series: Array | float = 0.0
     for degree in range(11, power - 1, -1):
         series = (-1) ** (degree + 1) / degree + x * series
     direct, monomial = xp.log1p(x), x

@@ -2,25 +2,27 @@
 
 from collections.abc import Callable, Sequence
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
 
-from quantboot._backends.generic import Backend, Rows
+from quantboot._backends.generic import Backend, Rows, Side
 from quantboot._backends.random import Random, checked_seed, short_seed
-from quantboot._types import Array
+from quantboot._types import Array, DType, Namespace
 
 
 class TorchBackend(Backend):
-    def __init__(self, array: Array) -> None:
+    def __init__(self, array: torch.Tensor) -> None:
         super().__init__(array)
         self.rows = _TorchRows(self)
         # Under `torch.vmap` or `torch.func.grad` a tensor has no memory of its own to look at.
         self._is_transformed = torch._C._are_functorch_transforms_active()
         self.synchronous = self.on_cpu = self.device.type == "cpu" and not self._is_transformed
-        if self._is_transformed:  # where `moveaxis` is known only by its other name
-            self.xp = SimpleNamespace(**vars(self.xp) | {"moveaxis": torch.movedim})
+        if self._is_transformed:
+            # Up to PyTorch 2.13 at least, vmap has a rule for `movedim` and none for `moveaxis`.
+            functions = vars(self.xp) | {"moveaxis": torch.movedim}
+            self.xp = cast(Namespace, SimpleNamespace(**functions))
         if self.on_cpu:
             self.block_size = 2**22
 
@@ -31,26 +33,29 @@ class TorchBackend(Backend):
             return ("int64",)
         return "float64", "int64"
 
-    def asarray(self, data: Any, name: str) -> Array:
+    def asarray(self, data: torch.Tensor, name: str) -> torch.Tensor:
         if data.dtype == torch.uint64:
             raise TypeError(f"{name} is uint64, which PyTorch cannot compare. Cast it to int64.")
         if data.layout != torch.strided:
             raise TypeError(f"{name} must be a dense tensor, not {data.layout}.")
-        if data.dtype in (torch.uint16, torch.uint32):  # these have few operators
+        if data.dtype in (torch.uint16, torch.uint32):
+            # PyTorch 2.13 has few operators for these types.
             return data.to(torch.int64)
         return super().asarray(data.detach(), name)
 
-    def _convert(self, values: Any, dtype: Any) -> Array:
+    def _convert(self, values: object, dtype: DType) -> torch.Tensor:
         if isinstance(values, torch.Tensor):
             return values.to(dtype)
         # A blocking copy to a CUDA device would wait for all that is queued on it.
         on_host = torch.tensor(values, dtype=dtype, device="cpu")
         return on_host.to(self.device, non_blocking=self.device.type == "cuda")
 
-    def to_host(self, array: Array) -> np.ndarray[Any, Any]:
+    def to_host(self, array: torch.Tensor) -> np.ndarray:
         return np.asarray(array.numpy(force=True))
 
-    def clip(self, x: Array, least: Any = None, most: Any = None) -> Array:
+    def clip(
+        self, x: torch.Tensor, least: Array | float | None = None, most: Array | float | None = None
+    ) -> torch.Tensor:
         if least is not None:
             x = x.clamp(min=least)
         return x if most is None else x.clamp(max=most)
@@ -68,24 +73,24 @@ class TorchBackend(Backend):
     def random(self, seed: Any) -> Random:
         return _TorchRandom(self, seed)
 
-    def normal_cdf(self, z: Array) -> Array:
+    def normal_cdf(self, z: torch.Tensor) -> torch.Tensor:
         return torch.special.ndtr(z)
 
-    def normal_quantile(self, probability: Array) -> Array:
+    def normal_quantile(self, probability: torch.Tensor) -> torch.Tensor:
         return torch.special.ndtri(probability)
 
-    def is_readable(self, array: Array) -> bool:
+    def is_readable(self, array: torch.Tensor) -> bool:
         return not (array.is_meta or self._is_transformed)
 
 
 class _TorchRandom(Random):
-    def uniform(self, shape: tuple[int, ...]) -> Array:
+    def uniform(self, shape: tuple[int, ...]) -> torch.Tensor:
         return self._draw(torch.rand, shape)
 
-    def normal(self, shape: tuple[int, ...]) -> Array:
+    def normal(self, shape: tuple[int, ...]) -> torch.Tensor:
         return self._draw(torch.randn, shape)
 
-    def _draw(self, sampler: Callable[..., Array], shape: tuple[int, ...]) -> Array:
+    def _draw(self, sampler: Callable[..., torch.Tensor], shape: tuple[int, ...]) -> torch.Tensor:
         dtype, device = self.backend.real, self.backend.device
         try:
             return sampler(shape, generator=self.generator, dtype=dtype, device=device)
@@ -99,7 +104,7 @@ class _TorchRandom(Random):
 
 
 class _TorchRows(Rows):
-    def searchsorted(self, table: Array, values: Array, side: str) -> Array:
+    def searchsorted(self, table: torch.Tensor, values: torch.Tensor, side: Side) -> torch.Tensor:
         if table.ndim > 1:
             table, values = self.broadcast(table, values)
         return torch.searchsorted(table.contiguous(), values.contiguous(), side=side)

@@ -5,7 +5,8 @@ Queries only ever see the plain names, so the caller's can hold any characters.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,8 +14,9 @@ import narwhals.stable.v2 as nw
 import numpy as np
 from numpy.typing import NDArray
 
-from quantboot._frames.warning import warn
+from quantboot._notices import warn
 from quantboot._settings import Settings
+from quantboot._sources.counts import Counts
 
 VARIANT = "variant"
 CLUSTER = "cluster"
@@ -22,6 +24,13 @@ COUNT = "count"
 
 _MOST_LISTED = 30
 _TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+
+_NUMBER = r"^\s*[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?\s*$"
+_CONVERSIONS = {
+    nw.Implementation.PANDAS: "pandas.to_numeric",
+    nw.Implementation.POLARS: ".cast(polars.Float64)",
+    nw.Implementation.PYARROW: ".cast(pyarrow.float64())",
+}
 
 
 def listing(items: Sequence[object]) -> str:
@@ -75,17 +84,18 @@ class Columns:
         dtype = self.dtypes[metric]
         return _TICKS_PER_SECOND[dtype.time_unit] if isinstance(dtype, nw.Duration) else 1
 
-    def for_core(self, metric: str, values: NDArray[Any], settings: Settings) -> NDArray[Any]:
+    def for_core(self, metric: str, values: np.ndarray, settings: Settings) -> np.ndarray:
         """Values of `number_type`, as the core is to see them."""
         if self.dtypes[metric] == nw.Duration:
             return np.asarray(values / self.ticks_per_unit(metric))
         if self.dtypes[metric] == nw.Float32 and settings.resolution is not None:
-            return values.astype(np.float32)  # the type tells how far rounding may split a tie
+            # The dtype tells the core how far rounding may split a tie.
+            return values.astype(np.float32)
         return values
 
 
 def find_columns(
-    available: list[Any], dtypes: list[nw.dtypes.DType], arguments: Mapping[str, Any]
+    available: Sequence[object], dtypes: list[nw.dtypes.DType], arguments: Mapping[str, object]
 ) -> Columns:
     """Check the `arguments` that name columns against the frame's names and types."""
     segments = {f"segment{i}": name for i, name in enumerate(_several(arguments["by"]))}
@@ -119,16 +129,16 @@ def find_columns(
     )
 
 
-def _several(names: Any) -> list[Any]:
+def _several(names: object) -> Sequence[object]:
     if names is None:
         return []
     return list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
 
 
 def _check_column(
-    role: str, name: Any, available: list[Any], dtypes: list[nw.dtypes.DType]
+    role: str, name: object, available: Sequence[object], dtypes: list[nw.dtypes.DType]
 ) -> None:
-    if not isinstance(name, str | int):  # pandas allows integers
+    if not isinstance(name, str | int):  # In pandas a column's name may be an integer.
         raise TypeError(f"`{role}` must be a column name, not {type(name).__name__}.")
     if name not in available:
         raise ValueError(
@@ -142,3 +152,98 @@ def _check_column(
         raise TypeError("counts must be whole numbers, not durations.")
     if role not in ("value", COUNT) and dtype.is_nested():
         raise TypeError(f"`{role}` column {name!r} must hold plain labels, not {dtype}.")
+
+
+def column_numbers(
+    series: nw.Series[Any], columns: Columns
+) -> tuple[np.ndarray, NDArray[np.bool] | None]:
+    """The numbers in a column that is in memory, and which rows they come from, if not all."""
+    column, present = series.name, None
+    if series.null_count():
+        # Nulls go first, or the conversion would turn integers into floats.
+        present = ~np.asarray(series.is_null().to_numpy(), dtype=bool)
+        series = series.drop_nulls()
+
+    if not len(series):
+        values = np.empty(0)
+    elif series.dtype == nw.Duration:
+        values = series.to_numpy().astype(np.int64)
+    elif series.dtype == nw.Decimal or _holds_objects(series):
+        values = _objects_as_floats(series, columns)
+    elif columns.is_numeric(column):
+        values = series.cast(columns.number_type(column)).to_numpy()
+    else:
+        raise not_numbers(series.to_frame().lazy(), column, columns, nw.LazyFrame.collect)
+
+    if values.size and np.isnan(values.min()):
+        is_number = ~np.isnan(values)
+        values = values[is_number]
+        if present is None:
+            return values, is_number
+        present[present] = is_number
+    return values, present
+
+
+def checked_counts(counts: np.ndarray) -> NDArray[np.int64]:
+    """Frequencies as integers, after the checks that `Counts` makes."""
+    if counts.size:
+        Counts(np.broadcast_to(0.0, counts.shape), counts)
+    return counts.astype(np.int64, copy=False)
+
+
+def not_numbers(
+    rows: nw.LazyFrame[Any],
+    column: str,
+    columns: Columns,
+    collect: Callable[[nw.LazyFrame[Any]], nw.DataFrame[Any]],
+) -> TypeError:
+    """The error for a column of another type. For text, it shows a cell that is to blame."""
+    dtype = columns.dtypes[column]
+    if dtype not in (nw.String, nw.Categorical, nw.Enum):
+        return TypeError(f"{_must_hold(column, columns)}, not {dtype}.")
+    texts = rows.select(nw.col(column).cast(nw.String)).filter(~nw.col(column).is_null())
+    cells = collect(texts.filter(~nw.col(column).str.contains(_NUMBER)).head(1))
+    cells = cells if len(cells) else collect(texts.head(1))
+    return _holds_text(cells.item(), column, columns, rows.implementation)
+
+
+def _holds_objects(series: nw.Series[Any]) -> bool:
+    # narwhals judges a pandas column of objects by its first hundred rows.
+    return series.dtype == nw.Object or getattr(series.to_native(), "dtype", None) is np.dtype("O")
+
+
+def _objects_as_floats(series: nw.Series[Any], columns: Columns) -> NDArray[np.float64]:
+    """Convert Python objects, which is how pandas holds decimals and booleans with gaps."""
+    items = series.to_list()
+    for kind in set(map(type, items)):
+        if issubclass(kind, str):
+            texts = [item for item in items if isinstance(item, str)]
+            cell = next((text for text in texts if not re.match(_NUMBER, text)), texts[0])
+            raise _holds_text(cell, series.name, columns, series.implementation)
+        if not hasattr(kind, "__float__") or issubclass(kind, complex | np.ndarray):
+            role, name = _role(series.name), columns.names[series.name]
+            raise TypeError(f"`{role}` column {name!r} must hold numbers, not {kind.__name__}.")
+    return np.array(items, dtype=np.float64)
+
+
+def _holds_text(cell: str, column: str, columns: Columns, library: nw.Implementation) -> TypeError:
+    if re.match(_NUMBER, cell):
+        first = "Convert"
+    elif re.match(_NUMBER, cell.replace(".", "").replace(",", "")):
+        first = "Read the file with its decimal and thousands marks, or replace them and convert"
+    else:
+        first = "Replace such cells, by null if unknown or by inf for a timeout, and convert"
+    how = _CONVERSIONS.get(library, "CAST(... AS DOUBLE)")
+    return TypeError(
+        f"{_must_hold(column, columns)}, but it holds text such as {cell[:60]!r}. "
+        f"{first} the column with {how}."
+    )
+
+
+def _must_hold(column: str, columns: Columns) -> str:
+    kinds = "whole numbers" if column == COUNT else "numbers, booleans or durations"
+    return f"`{_role(column)}` column {columns.names[column]!r} must hold {kinds}"
+
+
+def _role(column: str) -> str:
+    return "count" if column == COUNT else "value"

@@ -8,16 +8,14 @@ from __future__ import annotations
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import reduce
-from typing import Any, TypeAlias
+from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
 from numpy.typing import NDArray
 
-from quantboot._extras import require
-
-#: A number from 1 for each row's label, or 0 where it has none, and a bound that all lie below.
-Codes: TypeAlias = tuple[NDArray[np.integer], int]
+from quantboot._designs.ids import Codes, combine, renumber
+from quantboot._notices import require
 
 # Up to this many strings are found faster by comparing with each than by hashing.
 _FEW_LABELS = 4
@@ -35,21 +33,13 @@ def factorize(
     return places, distinct.select(_without_negative_zero(distinct[key]) for key in keys)
 
 
-def renumber(codes: NDArray[Any], bound: int) -> tuple[NDArray[np.signedinteger], NDArray[np.intp]]:
-    """Each row's place among the codes in use, or -1 for no label, and a row that has each."""
-    example = _example_rows(codes, bound)
-    (used,) = np.nonzero(example[1:] >= 0)
-    place = np.full(bound, -1, np.min_scalar_type(-bound))
-    place[used + 1] = np.arange(used.size)
-    # Where every code is used there is no gap to close, and subtracting is quicker.
-    places = codes.astype(place.dtype) - 1 if used.size == bound - 1 else place.take(codes)
-    return places, example[used + 1]
-
-
 def factorize_sorted(
     frame: nw.DataFrame[Any], keys: Sequence[str]
 ) -> tuple[NDArray[np.intp], nw.DataFrame[Any]]:
-    """The same for rows that lack no key, with the distinct ones in order if they have one."""
+    """Each row's place among the distinct rows of `keys`, and those rows, sorted if they can be.
+
+    No row may lack a key.
+    """
     codes, distinct = factorize(frame, keys)
     distinct = distinct.with_row_index("place")
     if keys:
@@ -80,7 +70,8 @@ def encode(series: nw.Series[Any]) -> Codes:
         return encoded.indices.fill_null(-1).to_numpy() + 1, len(encoded.dictionary) + 1
     try:
         indices, labels = native.factorize()
-    except TypeError as error:  # pandas' types do not show that a column of objects holds lists
+    except TypeError as error:
+        # The type of a pandas column of objects does not show that it holds lists.
         raise TypeError(f"`variant`, `by` and `cluster` must hold plain labels: {error}.") from None
     return np.asarray(indices) + 1, len(labels) + 1
 
@@ -116,35 +107,8 @@ def _encode_polars(series: Any, pl: Any) -> Codes:
     return codes, int(codes.max()) + 1
 
 
-def combine(first: Codes, second: Codes) -> Codes:
-    """A code for each pair of labels. Codes rise with the first label, and then the second."""
-    bound = (first[1] - 1) * (second[1] - 1) + 1
-    dtype = np.min_scalar_type(-max(bound, first[1], second[1]))
-    codes = first[0].astype(dtype)
-    codes -= 1
-    codes *= second[1] - 1
-    np.add(codes, second[0], out=codes, dtype=dtype, casting="unsafe")
-    if not (first[0].all() and second[0].all()):
-        codes *= (first[0] > 0) & (second[0] > 0)
-    if bound <= 4 * codes.size:
-        return codes, bound
-    used, places = np.unique(np.append(0, codes), return_inverse=True)
-    return places[1:], used.size
-
-
-def _example_rows(codes: NDArray[np.integer], bound: int) -> NDArray[np.intp]:
-    """A row that has each code, or -1."""
-    example = np.full(bound, -1)
-    for start in range(0, codes.size, _FIRST_ROWS):
-        block = codes[start : start + _FIRST_ROWS]
-        example[block] = np.arange(start, start + block.size)
-        if bound <= _FIRST_ROWS and example[1:].min(initial=0) >= 0:
-            break
-    return example
-
-
 def _without_negative_zero(series: nw.Series[Any]) -> nw.Series[Any]:
-    """Arrow would keep -0.0 apart from 0.0."""
+    """Turn -0.0 into 0.0, as Arrow would take them for two labels."""
     return (series + 0.0).cast(series.dtype) if series.dtype.is_float() else series
 
 
@@ -155,7 +119,7 @@ def plain(frame: nw.DataFrame[Any]) -> nw.DataFrame[Any]:
         types = map(_plain_type, table.schema.types)
         table = table.cast(library.schema(zip(table.column_names, types, strict=True)))
     elif frame.implementation.is_pandas():
-        table = table.reset_index(drop=True)  # its name could be a column's
+        table = table.reset_index(drop=True)  # The index could have the name of a column.
         for name, kind in table.dtypes.items():
             if hasattr(kind, "pyarrow_dtype"):
                 column = table[name].array.__arrow_array__().cast(_plain_type(kind.pyarrow_dtype))

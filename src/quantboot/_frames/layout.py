@@ -1,23 +1,70 @@
-"""Which groups each line of the result is made from."""
+"""Which groups of a table each line of the result is made from, and the result as a table."""
 
 from __future__ import annotations
 
 from collections import Counter
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, Protocol
 
 import narwhals.stable.v2 as nw
 import numpy as np
 from numpy.typing import NDArray
 
-from quantboot._frames.columns import VARIANT, listing
+from quantboot._arms import OpenSample
+from quantboot._designs import Design
+from quantboot._frames.columns import VARIANT, Columns, listing
 from quantboot._frames.labels import factorize, factorize_sorted
-from quantboot._frames.table import Table
-from quantboot._frames.warning import warn
+from quantboot._notices import warn
+from quantboot._settings import Settings
 
 # A column with this many labels may be an id that was passed by mistake.
 _MANY_LABELS = 1000
 _TINY_GROUP = 10
 _MOST_COMPARISONS = 10**8
+
+COMPARISON_FIGURES = (
+    *("q", "n_control", "n_treatment", "control", "treatment"),
+    *("estimate", "low", "high", "pvalue", "reliable"),
+)
+SUMMARY_FIGURES = ("q", "n", "estimate", "low", "high", "reliable")
+_DTYPES: dict[str, Any] = {"b": nw.Boolean, "i": nw.Int64, "f": nw.Float64}
+
+
+class Metric(NamedTuple):
+    """One metric in all groups, which are numbered as the rows of `Table.labels`."""
+
+    #: The values that are not missing, ready for the core. None if there are none.
+    sample: OpenSample | None
+    #: For each group, the number of events that have a value.
+    sizes: NDArray[np.int64]
+
+
+class Table(Protocol):
+    """Rows that fall into groups. A row with a count stands for that many events."""
+
+    columns: Columns
+    #: What the call is going to read. Any `resolution` is a number, in seconds for durations.
+    settings: Settings
+    #: How the values of each group were sampled.
+    design: Design
+    #: The key columns, with a row for each group, in no particular order.
+    labels: nw.DataFrame[Any]
+    #: The number of events in each group.
+    sizes: NDArray[np.int64]
+    #: The number of events in no group, because a key is missing.
+    unlabelled: int
+
+    def read(self, metric: str, controls: NDArray[np.intp] | None) -> Metric:
+        """The values of `metric`, with a source and scores for all groups.
+
+        For pairs, `controls` has the control group of each group's segment, or -1.
+        """
+
+    def shared_clusters(self) -> int:
+        """The number of clusters that appear in more than one variant."""
+
+    def is_empty(self, column: str) -> bool:
+        """Whether a column of labels is missing in every row."""
 
 
 class Layout(NamedTuple):
@@ -43,7 +90,7 @@ def summary_layout(table: Table) -> Layout:
     return Layout(segments, None, {"sample": np.argsort(segment)})
 
 
-def comparison_layout(table: Table, control: Any) -> Layout:
+def comparison_layout(table: Table, control: object) -> Layout:
     """A cell for every variant but the control in every segment, with rows there or not."""
     columns = table.columns
     variant, variants = factorize_sorted(table.labels, [VARIANT])
@@ -67,10 +114,10 @@ def comparison_layout(table: Table, control: Any) -> Layout:
     )
 
 
-def _find_control(labels: list[Any], control: Any, column: Any) -> int:
+def _find_control(labels: list[object], control: Any, column: object) -> int:
     try:
         place = None if np.ndim(control) else labels.index(control)
-    except (ValueError, TypeError):  # pandas.NA is neither equal nor unequal
+    except (ValueError, TypeError):  # A comparison with pandas.NA is neither true nor false.
         place = None
     if place is None:
         raise ValueError(
@@ -114,3 +161,44 @@ def _alike(labels: nw.Series[Any]) -> list[str]:
         return []
     times = Counter(folded)
     return [text for key, text in sorted(zip(folded, texts, strict=True)) if times[key] > 1]
+
+
+def check_names(columns: Columns) -> None:
+    """The `by` columns keep their names in the result, where these must be free."""
+    taken = (VARIANT, *COMPARISON_FIGURES) if VARIANT in columns.names else SUMMARY_FIGURES
+    for segment in columns.segments:
+        if (name := columns.names[segment]) in ("metric", *taken):
+            raise ValueError(f"The result has its own column {name!r}: rename that `by` column.")
+
+
+def in_table_order(layout: Layout, by_metric: Sequence[np.ndarray]) -> np.ndarray:
+    """Each metric's ``(cells, Q)``, as one array of shape ``(segments, metrics, variants, Q)``."""
+    shape = len(layout.segments), -1, by_metric[0].shape[-1]
+    return np.stack([array.reshape(shape) for array in by_metric], axis=1)
+
+
+def result_table(columns: Columns, layout: Layout, figures: Mapping[str, np.ndarray]) -> Any:
+    """A row for each entry of `figures`, which are `in_table_order`, in the labels' library."""
+    segment, metric, variant, _ = np.indices(figures["q"].shape).reshape(4, -1)
+    backend = layout.segments.implementation
+    names = [str(columns.names[column]) for column in columns.metrics]
+    series = [layout.segments[column][segment] for column in columns.segments]
+    series.append(nw.new_series("metric", names, nw.String, backend=backend)[metric])
+    if layout.variants is not None:
+        series.append(layout.variants[variant])
+    for name in SUMMARY_FIGURES if layout.variants is None else COMPARISON_FIGURES:
+        array = figures["n_sample" if name == "n" else name].ravel()
+        series.append(nw.new_series(name, array, _DTYPES[array.dtype.kind], backend=backend))
+    first, *others = map(nw.maybe_reset_index, series)
+    table = first.to_frame().with_columns(others)
+    return table.rename({column: columns.names[column] for column in columns.segments}).to_native()
+
+
+def describe(columns: Columns, layout: Layout, segment: int, metric: int, variant: int) -> str:
+    """The labels by which to find some rows of the result."""
+    labels = layout.segments[[segment]]
+    parts = [f"{columns.names[key]}={labels[key].to_list()[0]!r}" for key in columns.segments]
+    parts.append(f"metric={str(columns.names[columns.metrics[metric]])!r}")
+    if layout.variants is not None:
+        parts.append(f"variant={layout.variants[[variant]].to_list()[0]!r}")
+    return ", ".join(parts)

@@ -1,38 +1,51 @@
 """A table that stays in its engine: collect only the ranks that will be read.
 
 One query reads the first rows, to guess where the quantiles lie. One finds the groups, and counts
-their values on each side of the guesses. `search.py` goes on from there, for each metric.
+their values on each side of the guesses. `narrowing.py` goes on from there, for each metric.
 """
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
+from functools import partial
 from typing import Any, cast
 
 import narwhals.stable.v2 as nw
 import numpy as np
 from numpy.typing import NDArray
 
+from quantboot._arms import OpenSample, prepare
 from quantboot._backends import HOST
-from quantboot._frames import pilot
-from quantboot._frames.cluster_sums import sums_in_engine
-from quantboot._frames.columns import CLUSTER, COUNT, VARIANT, Columns
-from quantboot._frames.engines import engine_for
+from quantboot._designs import Design
+from quantboot._frames.columns import CLUSTER, COUNT, VARIANT, Columns, checked_counts, not_numbers
+from quantboot._frames.engines import MetricRows, engine_for, loosened
 from quantboot._frames.labels import factorize, plain
-from quantboot._frames.numbers import as_counts, not_numbers
-from quantboot._frames.queries import MetricRows
-from quantboot._frames.search import Search
-from quantboot._frames.table import Metric
-from quantboot._frames.windows import ranks_read
-from quantboot._samples.arms import prepare
-from quantboot._samples.base import Sample
+from quantboot._frames.layout import Metric
+from quantboot._frames.narrowing import Fetched, LazySource, Search
+from quantboot._frames.sql_scores import SqlScores
+from quantboot._ranks import rank_windows
+from quantboot._ranks.level import interval_level
 from quantboot._settings import Settings
+from quantboot._sources.dtypes import extremes
+
+_PILOT_ROWS = 16_384
+# Each edge costs a sum over all rows. Beyond this many, a histogram is cheaper.
+_MOST_EDGES = 16
+# Up to this many groups get a guess each. More share one, as the pilot has few rows of any.
+_FEW_GROUPS = 8
+# How far a guess reaches, in standard errors of the pilot. A shared one allows for the differences
+# between groups, and for the wide windows of small ones.
+_OWN_DEVIATIONS, _SHARED_DEVIATIONS = 3.5, 32
 
 
 class LazyTable:
     """A Polars lazy frame, a DuckDB relation or a Spark data frame, with numbered columns."""
 
-    def __init__(self, frame: nw.LazyFrame[Any], columns: Columns, settings: Settings) -> None:
-        self.columns, self.settings = columns, settings
+    def __init__(
+        self, frame: nw.LazyFrame[Any], columns: Columns, settings: Settings, design: Design
+    ) -> None:
+        self.columns, self.settings, self.design = columns, settings, design
         self._engine = engine_for(frame)
         self._rows: nw.LazyFrame[Any]
         self._rows = nw.from_native(self._engine.project(frame.to_native(), columns))
@@ -58,14 +71,15 @@ class LazyTable:
             self._engine,
         )
         search = Search(rows, self._edges[metric], below)
-        sums = sums_in_engine(settings, search, controls) if columns.clustered else None
-        first, last = ranks_read(settings, sizes, sums)
-        groups, values, counts = search.read(first, last, self._margin(metric))
-        values = columns.for_core(metric, values, settings)
-        sample = Sample(
-            values, counts, groups=groups, n_groups=sizes.size, cluster_sums=sums, is_sorted=True
-        )
-        return Metric(prepare(HOST, settings, [sample])[0], sizes)
+        for_core = partial(columns.for_core, metric, settings=settings)
+        source = LazySource(Fetched(search, self._margin(metric), for_core), np.arange(sizes.size))
+        sample = OpenSample(source, SqlScores(settings, search, controls), sizes.shape)
+
+        # One query gets what the core is likely to read, where each block would make its own.
+        (arm,) = prepare(HOST, settings, [sample], [self.design])
+        z = interval_level(HOST, settings, [arm.n]).z
+        source.fetch(*rank_windows(np.asarray(arm.n), settings.q, np.asarray(arm.n_effective), z))
+        return Metric(sample, sizes)
 
     def shared_clusters(self) -> int:
         labelled = self._rows.drop_nulls([CLUSTER, *self.columns.keys])
@@ -80,7 +94,7 @@ class LazyTable:
         """A column in the type that it is ranked in, and null where a metric has no cluster."""
         if self.columns.is_numeric(column):
             numbers = nw.col(column).cast(self.columns.number_type(column))
-        elif self.is_empty(column):  # whatever type the reader of a file took it for
+        elif self.is_empty(column):  # The reader of a file may give an empty column any type.
             numbers = nw.lit(None, nw.Float64)
         else:
             raise not_numbers(self._rows, column, self.columns, self._collect)
@@ -100,22 +114,22 @@ class LazyTable:
         )
         least, total, bad = (float(figure or 0) for figure in self._collect(summary).rows()[0])
         # A single count that fails as the column does, if it does.
-        as_counts(np.array([least if least < 0 else np.nan if bad else total]))
+        checked_counts(np.array([least if least < 0 else np.nan if bad else total]))
         return rows.with_columns(count.cast(nw.Int64)).filter(count > 0)
 
-    def _guess_edges(self) -> dict[str, list[Any]]:
+    def _guess_edges(self) -> dict[str, list[float]]:
         columns = self.columns
         chosen = [*columns.keys, *columns.metrics]
         if columns.counted:
             chosen.append(COUNT)
-        head = self._collect(self._rows.select(chosen).head(pilot.ROWS))
+        head = self._collect(self._rows.select(chosen).head(_PILOT_ROWS))
         groups, _ = factorize(head, columns.keys)
         counts = head[COUNT].to_numpy() if columns.counted else np.ones(len(head))
         edges = {}
         for metric in columns.metrics:
             values = head[metric].fill_null(0).to_numpy().astype(self._dtype(metric))
             known = ~head[metric].is_null().to_numpy() & ~np.isnan(values) & (groups >= 0)
-            edges[metric] = pilot.guess_edges(
+            edges[metric] = guess_edges(
                 values[known], counts[known], groups[known], self.settings.q, self._margin(metric)
             )
         return edges
@@ -149,7 +163,7 @@ class LazyTable:
             terms = {name: test.cast(nw.Int64) * nw.col(COUNT) for name, test in tests.items()}
             events = nw.col(COUNT).sum()
         else:
-            terms = {name: test.cast(self._engine.COUNTABLE) for name, test in tests.items()}
+            terms = {name: test.cast(self._engine.countable) for name, test in tests.items()}
             events = nw.len()
         rows = self._nan_to_null(self._rows, *columns.metrics).with_columns(**terms)
         totals = [nw.col(*terms).sum(), events.alias("events")]
@@ -165,7 +179,7 @@ class LazyTable:
         """How far from a value the core reads the neighbouring ties, in the engine's units."""
         return 2 * float(self.settings.resolution or 0) * self.columns.ticks_per_unit(metric)
 
-    def _dtype(self, metric: str) -> np.dtype[Any]:
+    def _dtype(self, metric: str) -> np.dtype:
         return np.dtype(str(self.columns.number_type(metric)).lower())
 
     def _nan_to_null(self, rows: nw.LazyFrame[Any], *names: str) -> nw.LazyFrame[Any]:
@@ -176,3 +190,53 @@ class LazyTable:
 
     def _collect(self, query: nw.LazyFrame[Any]) -> nw.DataFrame[Any]:
         return plain(nw.from_native(self._engine.collect(query.to_native()), eager_only=True))
+
+
+def guess_edges(
+    values: np.ndarray,
+    counts: np.ndarray,
+    groups: np.ndarray,
+    q: Sequence[float],
+    margin: float,
+) -> list[float]:
+    """Rising edges, in pairs that should enclose each quantile of each group.
+
+    The arrays come from the first rows. A pair also leaves room for the values within `margin`.
+    An edge belongs to the bin above it. A guess only saves time: exact counts show where it was
+    wrong, and the search goes on from there.
+    """
+    labels = np.unique(groups)
+    if labels.size > _FEW_GROUPS:
+        ranges = _ranges(values, counts, q, _SHARED_DEVIATIONS)
+    else:
+        ranges = []
+        for label in labels:
+            ranges += _ranges(values[groups == label], counts[groups == label], q, _OWN_DEVIATIONS)
+
+    edges: list[float] = []
+    for low, high in sorted(ranges):
+        if values.dtype.kind == "f":
+            low, high = loosened(low - margin, high + margin)
+            high = math.nextafter(high, math.inf)
+        else:
+            low, high = low - math.ceil(margin), high + math.ceil(margin) + 1
+        if edges and low <= edges[-1]:
+            edges[-1] = max(edges[-1], high)
+        else:
+            edges += [low, high]
+    if len(edges) > _MOST_EDGES:
+        edges = [edges[0], edges[-1]]
+    least, greatest = extremes(values.dtype).tolist()
+    return [edge for edge in edges if least < edge < greatest]
+
+
+def _ranges(
+    values: np.ndarray, counts: np.ndarray, q: Sequence[float], deviations: float
+) -> list[tuple[float, float]]:
+    """The values so many standard errors below and above each quantile."""
+    order, quantiles = np.argsort(values), np.array(q)
+    shares = np.cumsum(counts[order], dtype=float) / counts.sum(dtype=float)
+    width = deviations * np.sqrt(quantiles * (1 - quantiles) / values.size)
+    lows = values[order[np.searchsorted(shares[:-1], quantiles - width)]]
+    highs = values[order[np.searchsorted(shares[:-1], quantiles + width)]]
+    return list(zip(lows.tolist(), highs.tolist(), strict=True))

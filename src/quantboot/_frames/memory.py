@@ -9,30 +9,38 @@ import narwhals.stable.v2 as nw
 import numpy as np
 from numpy.typing import NDArray
 
+from quantboot._arms import OpenSample, request_for
 from quantboot._backends import HOST
-from quantboot._frames.cluster_sums import sums_in_memory
-from quantboot._frames.columns import CLUSTER, COUNT, VARIANT, Columns
+from quantboot._designs import Design
+from quantboot._designs.scores import GroupedScores
+from quantboot._frames.columns import (
+    CLUSTER,
+    COUNT,
+    VARIANT,
+    Columns,
+    checked_counts,
+    column_numbers,
+)
 from quantboot._frames.labels import encode, factorize, plain
-from quantboot._frames.numbers import as_counts, as_numbers
-from quantboot._frames.table import Metric
-from quantboot._samples.arms import as_arm, prepare
-from quantboot._samples.base import Sample
-from quantboot._select.groups import count_codes
+from quantboot._frames.layout import Metric
 from quantboot._settings import Settings
+from quantboot._sources.grouped import GroupedSample, count_codes
 
 
 class MemoryTable:
     """A pandas, Polars or PyArrow table."""
 
-    def __init__(self, frame: nw.DataFrame[Any], columns: Columns, settings: Settings) -> None:
-        self.settings = settings
+    def __init__(
+        self, frame: nw.DataFrame[Any], columns: Columns, settings: Settings, design: Design
+    ) -> None:
+        self.settings, self.design = settings, design
         frame = plain(frame.select(nw.nth(at).alias(n) for n, at in columns.positions.items()))
         self.columns = columns = replace(columns, dtypes=frame.schema)
         self._counts = None
         if columns.counted:
-            counts, present = as_numbers(frame[COUNT], columns)
-            counts = as_counts(counts if present is None else np.append(counts, np.nan))
-            if not counts.all():  # a label that only such rows have is no group
+            counts, present = column_numbers(frame[COUNT], columns)
+            counts = checked_counts(counts if present is None else np.append(counts, np.nan))
+            if not counts.all():  # A label that only rows with a count of zero have makes no group.
                 frame, counts = frame[np.flatnonzero(counts)], counts[counts > 0]
             self._counts = counts
         self._frame = frame
@@ -42,7 +50,7 @@ class MemoryTable:
         self.sizes, self.unlabelled = events[1:], int(events[0])
 
     def read(self, metric: str, controls: NDArray[np.intp] | None) -> Metric:
-        values, present = as_numbers(self._frame[metric], self.columns)
+        values, present = column_numbers(self._frame[metric], self.columns)
         arrays = [self._groups, self._counts, self._clusters]
         groups, counts, clusters = _kept(arrays, present)
         usable = groups >= 0 if self.unlabelled else None
@@ -53,12 +61,13 @@ class MemoryTable:
         if not values.size:
             return Metric(None, sizes)
         values = self.columns.for_core(metric, values, self.settings)
-        sample = Sample(values, counts, groups=groups, n_groups=sizes.size)
-        (arm,) = prepare(HOST, self.settings, [sample])
-        if clusters is not None:
-            sums = sums_in_memory(self.settings, arm, clusters, controls)
-            arm = as_arm(HOST, self.settings, replace(sample, cluster_sums=sums), arm.source)
-        return Metric(arm, sizes)
+        labels = {} if clusters is None else {"ids": clusters}
+        sample = GroupedSample(
+            values=values, labels=labels, groups=groups, n_groups=sizes.size, counts=counts
+        )
+        source = sample.source(HOST, request_for(self.settings))
+        scores = GroupedScores(self.settings, sample, source, controls)
+        return Metric(OpenSample(source, scores, sizes.shape), sizes)
 
     def shared_clusters(self) -> int:
         assert self._clusters is not None
@@ -72,7 +81,7 @@ class MemoryTable:
     def is_empty(self, column: str) -> bool:
         return not encode(self._frame[column])[0].any()
 
-    def _events(self, groups: NDArray[Any], counts: NDArray[Any] | None) -> NDArray[np.int64]:
+    def _events(self, groups: np.ndarray, counts: np.ndarray | None) -> NDArray[np.int64]:
         """The number of events in no group, and then in each."""
         if counts is None:
             return np.asarray(count_codes(groups + 1, len(self.labels) + 1))

@@ -1,1 +1,143 @@
-"""From order statistics to intervals, diagnostics and results, on any backend."""
+"""From order statistics to the fields of a result.
+
+This file is the core's last step. It sets unused bounds to infinity, adds the diagnostics, and
+blanks what is undefined.
+"""
+
+import math
+from collections.abc import Sequence
+
+from quantboot._arms import Arm
+from quantboot._backends import Backend, elementwise
+from quantboot._intervals.diagnostics import (
+    Diagnostic,
+    as_bits,
+    can_be_zero,
+    diagnose_sizes,
+    diagnose_values,
+    hides_the_effect,
+    is_biased,
+    why_undefined,
+)
+from quantboot._intervals.effects import Effect, QuantileValues
+from quantboot._intervals.percentile import Interval
+from quantboot._ranks.level import Level, sequential_pvalue
+from quantboot._settings import Settings
+from quantboot._sources import Interpolation
+from quantboot._types import Array, Fields
+
+
+def difference_fields(
+    settings: Settings,
+    level: Level,
+    arms: Sequence[Arm],
+    effect: Effect,
+    control: QuantileValues,
+    treatment: QuantileValues,
+    interval: Interval,
+    *,
+    replicates: Array | None = None,
+    control_pmf: Array | None = None,
+) -> Fields:
+    """Give the `replicates`, or for a whole distribution the pmf of `control.at_ranks`."""
+    backend, xp = effect.backend, effect.backend.xp
+    low, high, pvalue, standard_error = interval
+    estimate = (treatment.estimate - control.estimate) / effect.scale(control.estimate)
+    flags = diagnose_sizes(backend, settings, level, arms)
+    flags |= diagnose_values(backend, settings, estimate, low, high)
+    if settings.relative:
+        controls = control.at_ranks + effect.origin
+        flags[Diagnostic.ZERO_CONTROL] = can_be_zero(backend, controls, control_pmf)
+
+    low = low if settings.sides[0] else xp.full_like(low, -math.inf)
+    high = high if settings.sides[1] else xp.full_like(high, math.inf)
+    if settings.sequential_size is not None:
+        pvalue = sequential_pvalue(backend, settings, level, pvalue, (low > 0) | (high < 0))
+    fields = {
+        "estimate": estimate,
+        "low": low,
+        "high": high,
+        "pvalue": pvalue,
+        "standard_error": xp.astype(standard_error, estimate.dtype, copy=False),
+    }
+    if settings.keep_distribution and replicates is not None:
+        fields["bootstrap_distribution"] = replicates
+    if control.interpolation or treatment.interpolation:
+        wide = hides_the_effect(effect, control, treatment, standard_error)
+        flags[Diagnostic.WIDE_BUCKETS] = wide
+        fields |= _worse_bucket(backend, control.interpolation, treatment.interpolation)
+    undefined = [
+        why_undefined(backend, settings, arms[at], x, at)
+        for at, x in enumerate((control, treatment))
+    ]
+    fields = _with_diagnostics(
+        backend, fields, undefined[0] | undefined[1], as_bits(backend, flags)
+    )
+    # One arm's NaN leaves the other its estimate.
+    fields["control"] = _blanked(backend, control.estimate + effect.origin, undefined[0])
+    fields["treatment"] = _blanked(backend, treatment.estimate + effect.origin, undefined[1])
+    return fields
+
+
+def quantile_fields(
+    backend: Backend, settings: Settings, level: Level, arm: Arm, x: QuantileValues, missing: Array
+) -> Fields:
+    """For one sample, where `x.at_ranks` are its two bounds, unless those are `missing`."""
+    xp, low, high = backend.xp, x.at_ranks[..., :1], x.at_ranks[..., 1:]
+    flags = diagnose_sizes(backend, settings, level, [arm], missing)
+    flags |= diagnose_values(backend, settings, x.estimate, low, high)
+    fields = {
+        "estimate": x.estimate,
+        "low": xp.where(missing[..., :1] | (not settings.sides[0]), -math.inf, low),
+        "high": xp.where(missing[..., 1:] | (not settings.sides[1]), math.inf, high),
+    }
+    if x.interpolation:
+        standard_error = (high - low) / (2 * backend.clip(backend.reals(level.z), 0.5))
+        flags[Diagnostic.WIDE_BUCKETS] = is_biased(backend, x.interpolation.error, standard_error)
+        fields |= _worse_bucket(backend, x.interpolation, None)
+    undefined = why_undefined(backend, settings, arm, x, 0)
+    return _with_diagnostics(backend, fields, undefined, as_bits(backend, flags))
+
+
+def replicate_fields(backend: Backend, settings: Settings, arm: Arm, x: QuantileValues) -> Fields:
+    """For one sample, where `x.at_ranks` are its replicates."""
+    undefined = why_undefined(backend, settings, arm, x, 0)
+    return _with_diagnostics(backend, {"bootstrap_distribution": x.at_ranks}, undefined, 0)
+
+
+def _worse_bucket(backend: Backend, *arms: Interpolation | None) -> Fields:
+    """The edges of the bucket that misleads more, for the warning to quote."""
+    present = [arm for arm in arms if arm]
+    first, second, xp = present[0], present[-1], backend.xp
+    is_first = backend.rows.vecdot(first.error, first.error) >= backend.rows.vecdot(
+        second.error, second.error
+    )
+    return {
+        "bucket_lower": xp.where(is_first, first.lower, second.lower),
+        "bucket_upper": xp.where(is_first, first.upper, second.upper),
+    }
+
+
+def _with_diagnostics(
+    backend: Backend, fields: Fields, undefined: Array | int, bits: Array | int
+) -> Fields:
+    """Add `diagnostics`. Where a result is `undefined`, only the reasons for that are kept."""
+    bits = backend.indexes([[bits]]) if isinstance(bits, int) else bits
+    if isinstance(undefined, int) and not undefined:
+        return fields | {"diagnostics": bits}
+    undefined = backend.indexes(undefined)
+    fields = {name: _where_undefined(backend, undefined, math.nan, x) for name, x in fields.items()}
+    return fields | {"diagnostics": _where_undefined(backend, undefined, undefined, bits)}
+
+
+def _blanked(backend: Backend, array: Array, undefined: Array | int) -> Array:
+    if isinstance(undefined, int) and not undefined:
+        return array
+    return _where_undefined(backend, backend.indexes(undefined), math.nan, array)
+
+
+@elementwise
+def _where_undefined(
+    backend: Backend, undefined: Array, then: Array | float, otherwise: Array
+) -> Array:
+    return backend.xp.where(undefined != 0, then, otherwise)

@@ -2,11 +2,11 @@
 
 from typing import Any, NamedTuple
 
+from quantboot._arms import OrderStatistics
 from quantboot._backends import Backend, elementwise
-from quantboot._samples.arms import OrderStatistics
-from quantboot._samples.buckets import Interpolation
 from quantboot._settings import Settings
-from quantboot._types import Array
+from quantboot._sources import Interpolation
+from quantboot._types import Array, DType
 
 _BASE = 2**16
 
@@ -49,7 +49,7 @@ class Effect(NamedTuple):
 
 
 def quantile_values(
-    backend: Backend, settings: Settings, read: OrderStatistics, dtype: Any = None
+    backend: Backend, settings: Settings, read: OrderStatistics, dtype: DType = None
 ) -> QuantileValues:
     """Interpolate between order statistics wherever ``numpy.quantile`` would."""
     dtype = _float_dtype(backend, read) if dtype is None else dtype
@@ -95,7 +95,7 @@ def _between(backend: Backend, lower: Array, upper: Array, weight: Array) -> Arr
 
 
 def _from_nearby_origin(
-    backend: Backend, control: OrderStatistics, treatment: OrderStatistics, dtype: Any
+    backend: Backend, control: OrderStatistics, treatment: OrderStatistics, dtype: DType
 ) -> tuple[Array | float, OrderStatistics, OrderStatistics]:
     """Subtract an origin from integers that are too large for `dtype` to tell apart."""
     xp = backend.xp

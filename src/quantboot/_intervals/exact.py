@@ -5,7 +5,7 @@ table. So one search gives the CDF at d, and bisecting on d inverts it with no o
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from quantboot._backends import Backend, elementwise
 from quantboot._intervals.effects import Effect
@@ -44,7 +44,8 @@ def exact_interval(
     )
     pvalue = sum(settings.sides) * nearer_end(backend, settings, up_to_zero, from_zero)
     pvalue = backend.clip(pvalue, MIN_TAIL, 1.0)
-    if level.is_sequential:  # far below `sequential_size`, the tables do not reach
+    if level.is_sequential:
+        # Far below `sequential_size`, the tail lies beyond the tables of ranks.
         low = backend.xp.where(tail < MIN_TAIL, -math.inf, low)
         high = backend.xp.where(tail < MIN_TAIL, -math.inf, high)
     return Interval(low, 0.0 - high, pvalue, _standard_deviation(effect, control, treatment))
@@ -82,7 +83,7 @@ def _lower_bound(
     finite = backend.clip(c, -floats[1], floats[1])
     scale = effect.scale(finite)
 
-    def bisect(_: Any, search: _Search) -> _Search:
+    def bisect(_: object, search: _Search) -> _Search:
         if backend.known_all_false(search.moving):
             return search
         d = _halfway(backend, search.low, search.high, *floats)
@@ -105,7 +106,7 @@ def _halfway(backend: Backend, low: Array, high: Array, tiny: float, huge: float
 def _prefixes(
     backend: Backend,
     c: Array,
-    scale: Array,
+    scale: Array | float,
     t: Array,
     d: Array,
     negative: Array,

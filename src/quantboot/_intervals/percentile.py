@@ -37,7 +37,7 @@ def percentile_interval(
     if settings.simultaneous:
         low, high, adjusted = _band(backend, settings, replicates, depth, depth_of_zero)
         pvalue = xp.maximum(pvalue, adjusted)
-    elif level.is_sequential:  # each column has a depth of its own
+    elif level.is_sequential:  # Each column has a depth of its own.
         low, high = _at_depth(backend, backend.rows.sort(replicates), backend.indexes(depth))
     elif depth > 0:
         low, high = kth_from_each_end(backend, replicates, depth)
@@ -104,7 +104,7 @@ def standard_deviation(backend: Backend, replicates: Array) -> Array:
     # Measuring from a replicate makes equal ones give exactly zero.
     offsets = replicates - replicates[..., :1]
     total = xp.sum(offsets, axis=-1, keepdims=True)
-    return _from_sums(backend, total, backend.rows.sum_of_squares(offsets), count)
+    return _from_sums(backend, total, backend.rows.vecdot(offsets, offsets), count)
 
 
 @elementwise

@@ -1,14 +1,20 @@
-"""What the public functions return."""
+"""What the public functions return, and how it is printed."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from quantboot._backends.records import Record
-from quantboot._intervals.printing import as_table
+from quantboot._backends import backend_for, to_host
+from quantboot._backends.tracing import Record
 from quantboot._settings import Settings
-from quantboot._types import Array
+from quantboot._types import Array, ResultArray
+
+MAX_ROWS = 20
+_LEAST_DIGITS = 5
+_UNITS = ("s", "ms", "us", "ns")
 
 
 class UnreliableIntervalWarning(UserWarning):
@@ -22,8 +28,8 @@ class UnreliableIntervalWarning(UserWarning):
 class ConfidenceInterval(NamedTuple):
     """The pair ``(low, high)``. An open side is infinite."""
 
-    low: Array
-    high: Array
+    low: ResultArray
+    high: ResultArray
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -44,9 +50,9 @@ class QuantileResult(Record):
     _constants = ("_settings",)
     _named_tuples = (ConfidenceInterval,)
 
-    estimate: Array
+    estimate: ResultArray
     confidence_interval: ConfidenceInterval
-    reliable: Array
+    reliable: ResultArray
     _settings: Settings
 
     def __repr__(self) -> str:
@@ -84,14 +90,14 @@ class DifferenceResult(Record):
     )
     _constants = ("_settings",)
 
-    estimate: Array
+    estimate: ResultArray
     confidence_interval: ConfidenceInterval
-    reliable: Array
-    control: Array
-    treatment: Array
-    standard_error: Array
-    pvalue: Array
-    bootstrap_distribution: Array
+    reliable: ResultArray
+    control: ResultArray
+    treatment: ResultArray
+    standard_error: ResultArray
+    pvalue: ResultArray
+    bootstrap_distribution: ResultArray
     _settings: Settings
 
     def __repr__(self) -> str:
@@ -106,9 +112,95 @@ class DifferenceResult(Record):
 class RankDistribution:
     """The result of `rank_distribution`: consecutive 1-based ranks, and their probabilities."""
 
-    ranks: np.ndarray[Any, np.dtype[np.int64]]
-    pmf: np.ndarray[Any, np.dtype[np.float64]]
+    ranks: NDArray[np.int64]
+    pmf: NDArray[np.float64]
 
     def __repr__(self) -> str:
         mode = self.ranks[self.pmf.argmax()]
         return f"RankDistribution(ranks={self.ranks[0]}..{self.ranks[-1]}, mode={mode})"
+
+
+def as_table(title: str, settings: Settings, columns: dict[str, Array], rebuilt: bool) -> str:
+    """A row for each quantile and column. `rebuilt` is as for `quantile_axis`."""
+    kind = "simultaneous band" if settings.simultaneous else "interval"
+    kind = f"sequential {kind}" if settings.sequential_size else kind
+    side = "" if all(settings.sides) else " one-sided"
+    level = f"{settings.confidence_level * 100:.12g}%"
+    heading = f"{title}, {level}{side} {kind} ({settings.method})"
+    # A result may be traced, or have had its arrays replaced by a map over its tree.
+    if not all(backend_for(array).is_readable(array) for array in columns.values()):
+        return f"{heading}: {columns}"
+    arrays = {name: to_host(array) for name, array in columns.items()}
+    shape = arrays["estimate"].shape
+    if any(array.shape != shape for array in arrays.values()):
+        return f"{heading}: {columns}"
+    q_axis = quantile_axis(settings, shape, rebuilt)
+    rows = [["q", "column", *arrays]]
+    for number in range(min(math.prod(shape), MAX_ROWS)):
+        at = tuple(int(index) for index in np.unravel_index(number, shape))
+        q = settings.q[0 if q_axis is None else at[q_axis]]
+        column = ",".join(str(index) for axis, index in enumerate(at) if axis != q_axis)
+        labels = "" if q_axis is None and len(settings.q) > 1 else f"{q:.15g}", column
+        row = {name: array[at] for name, array in arrays.items()}
+        rows.append([*labels, *_cells(row, settings.relative)])
+    return "\n".join([heading, *aligned(rows), *more_rows(shape)])
+
+
+def aligned(rows: list[list[str]]) -> list[str]:
+    """Lines of right-aligned columns. A column with nothing under its title is left out."""
+    shown = [column for column in zip(*rows, strict=True) if any(column[1:])]
+    padded = ([cell.rjust(max(map(len, column))) for cell in column] for column in shown)
+    return ["  ".join(row) for row in zip(*padded, strict=True)]
+
+
+def more_rows(shape: tuple[int, ...]) -> list[str]:
+    hidden = math.prod(shape) - MAX_ROWS
+    return [f"... and {hidden:,} more rows, of shape {shape}"] if hidden > 0 else []
+
+
+def quantile_axis(settings: Settings, shape: tuple[int, ...], rebuilt: bool) -> int | None:
+    """The axis of a result along which q runs, or None if it has none or that cannot be told.
+
+    It is the first, unless JAX has `rebuilt` the result: `vmap` adds axes wherever it is told to.
+    """
+    fitting = [axis for axis, length in enumerate(shape) if length == len(settings.q)]
+    if settings.scalar_q or not fitting or (rebuilt and len(fitting) > 1):
+        return None
+    return fitting[0]
+
+
+def _cells(row: dict[str, Any], relative: bool) -> list[str]:
+    durations = [name for name, value in row.items() if isinstance(value, np.timedelta64)]
+    unit = next(
+        (u for u in _UNITS if any(abs(row[name] / _one(u)) >= 1 for name in durations)), "s"
+    )
+    row = row | {name: row[name] / _one(unit) for name in durations}
+    ends = [row[name] for name in ("low", "estimate", "high")]
+    finite = [float(end) for end in ends if isinstance(end, np.floating) and np.isfinite(end)]
+    width = max(finite, default=0) - min(finite, default=0)
+
+    def cell(name: str, value: Any) -> str:
+        if not isinstance(value, np.floating):
+            return str(value)
+        if name == "pvalue":
+            return f"{value:.3g}"
+        is_arm = relative and name in ("control", "treatment")
+        number = _number(value, width * abs(float(value)) if is_arm else width)
+        if name in durations:
+            return "NaT" if np.isnan(value) else f"{number} {unit}"
+        return number
+
+    return [cell(name, value) for name, value in row.items()]
+
+
+def _one(unit: Any) -> np.timedelta64:
+    return np.timedelta64(1, unit)
+
+
+def _number(value: np.floating, width: float) -> str:
+    """With digits enough to tell apart the ends of an interval this wide."""
+    size, digits = abs(float(value)), _LEAST_DIGITS
+    if 0 < width < size < math.inf:
+        needed = math.ceil(math.log10(size) - math.log10(width)) + 2
+        digits = max(digits, min(needed, np.finfo(value.dtype).precision + 2))
+    return f"{value:.0f}" if 10**digits - 0.5 <= size < 1e15 else f"{value:.{digits}g}"

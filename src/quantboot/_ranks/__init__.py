@@ -16,10 +16,10 @@ import numpy as np
 
 from quantboot._backends import HOST, Backend, elementwise
 from quantboot._settings import as_written
-from quantboot._types import Array
+from quantboot._types import Array, Size
 
 # Less than 1e-16 of any distribution lies beyond this many standard deviations and ranks.
-_DEVIATIONS = 8.5
+MAX_DEVIATIONS = 8.5
 _PADDING = 30
 # Covers the different ways in which the distributions round their centres.
 _SLACK = 2
@@ -29,7 +29,10 @@ TOLERANCE = 1e-12
 
 @dataclass(frozen=True)
 class Quantiles:
-    """Columns of shape ``(Q, 1)`` on a backend. Each q is numerator / denominator + residue."""
+    """Columns of shape ``(Q, 1)`` on a backend. Each q is numerator / denominator + residue.
+
+    For a single q and a known n they are Python numbers, on which the same arithmetic is quicker.
+    """
 
     backend: Backend
     q: Array
@@ -41,7 +44,7 @@ class Quantiles:
     max_variance: float
 
     @elementwise
-    def times(self, n: Array | int, plus: int = 0) -> tuple[Array, Array]:
+    def times(self, n: Size, plus: int = 0) -> tuple[Array, Array]:
         """The whole and fractional parts of ``q * (n + plus)``.
 
         float32 cannot hold a rank above 2**24, so the whole part never passes through a float.
@@ -67,8 +70,10 @@ class Quantiles:
         )
 
 
-def quantiles_for(backend: Backend, q: tuple[float, ...], n: Array | int) -> Quantiles:
+def quantiles_for(backend: Backend, q: tuple[float, ...], n: Size) -> Quantiles:
     """The quantiles where the arithmetic on `n` is to be done: on the host if it knows `n`."""
+    if isinstance(n, int) and len(q) == 1:
+        return _as_python_numbers(q)
     if isinstance(n, int) or backend is HOST:
         return _on_host(q, HOST.max_size)
     host = _on_host(q, backend.max_size)
@@ -81,6 +86,13 @@ def quantiles_for(backend: Backend, q: tuple[float, ...], n: Array | int) -> Qua
         None if host.residue is None else backend.reals(host.residue),
         host.max_variance,
     )
+
+
+@lru_cache(maxsize=64)
+def _as_python_numbers(q: tuple[float]) -> Quantiles:
+    host = _on_host(q, HOST.max_size)
+    columns = {name: x.item() for name, x in vars(host).items() if isinstance(x, np.ndarray)}
+    return replace(host, **columns)
 
 
 @lru_cache(maxsize=64)
@@ -101,7 +113,7 @@ def _on_host(q: tuple[float, ...], max_size: int) -> Quantiles:
     return Quantiles(HOST, values, complement, numerator, denominator, residue_if_any, max_variance)
 
 
-def estimate_ranks(backend: Backend, q: tuple[float, ...], n: Array | int) -> tuple[Array, Array]:
+def estimate_ranks(backend: Backend, q: tuple[float, ...], n: Size) -> tuple[Array, Array]:
     """The two ranks between which ``numpy.quantile`` interpolates, and the weight of the upper."""
     quantiles = quantiles_for(backend, q, n)
     planner = quantiles.backend
@@ -110,11 +122,12 @@ def estimate_ranks(backend: Backend, q: tuple[float, ...], n: Array | int) -> tu
     else:
         below, weight = quantiles.times(n - 1)
     ranks = planner.clip(below + planner.indexes([[1, 2]]), most=n)
+    weight = [[weight]] if isinstance(weight, float) else weight
     return backend.indexes(ranks), backend.reals(weight)
 
 
 @elementwise
-def _position_as_in_numpy(quantiles: Quantiles, n: Array | int) -> tuple[Array, Array]:
+def _position_as_in_numpy(quantiles: Quantiles, n: Size) -> tuple[Array, Array]:
     """``quantiles.times(n - 1)`` with NumPy's rounding, so that estimates agree to the last bit."""
     backend, xp = quantiles.backend, quantiles.backend.xp
     position = quantiles.q * backend.reals(n - 1)
@@ -129,14 +142,14 @@ def _position_as_in_numpy(quantiles: Quantiles, n: Array | int) -> tuple[Array, 
 
 def support_halfwidth(variance: float) -> int:
     """How many ranks a distribution of this variance extends to each side of its centre."""
-    return int(_DEVIATIONS * math.sqrt(variance)) + _PADDING + _SLACK
+    return int(MAX_DEVIATIONS * math.sqrt(variance)) + _PADDING + _SLACK
 
 
-def own_halfwidth(quantiles: Quantiles, n: Array | int) -> Array:
-    """The same for each column and quantile, less the slack."""
+def own_halfwidth(quantiles: Quantiles, n: Size) -> Array:
+    """How many ranks each column's distribution extends to each side, at each quantile."""
     backend = quantiles.backend
     deviation = (backend.reals(n) * quantiles.q * quantiles.complement) ** 0.5
-    return backend.indexes(_DEVIATIONS * deviation) + _PADDING
+    return backend.indexes(MAX_DEVIATIONS * deviation) + _PADDING
 
 
 def window_width(q: Sequence[float], max_n: int) -> int:
@@ -144,17 +157,24 @@ def window_width(q: Sequence[float], max_n: int) -> int:
     return 2 * support_halfwidth((max_n + 1) * max(each * (1 - each) for each in q)) + 1
 
 
-def rank_window(n: int, q: float) -> tuple[int, int]:
-    """The first and last rank that any method reads."""
-    centre = math.floor(q * n)  # the slack covers its rounding
-    width = support_halfwidth((n + 1) * q * (1 - q)) + _SLACK
+def rank_window(n: int, q: float, deviations: float = MAX_DEVIATIONS) -> tuple[int, int]:
+    """The first and last rank within so many `deviations`. No method reads beyond the default."""
+    centre = math.floor(q * n)  # The slack covers its rounding.
+    width = int(deviations * math.sqrt((n + 1) * q * (1 - q))) + _PADDING + 2 * _SLACK
     return max(1, centre - width), min(n, centre + width)
 
 
-def rank_windows(n: Array, q: Sequence[float], n_effective: Array) -> tuple[Array, Array]:
-    """The same for NumPy sizes that broadcast against ``(..., Q)``, and may be worth fewer."""
-    quantiles, stretch = np.array(q), (n + 1) / (n_effective + 1)
-    halfwidth = _DEVIATIONS * np.sqrt((n_effective + 1) * quantiles * (1 - quantiles)) + _PADDING
+def rank_windows(
+    n: np.ndarray, q: Sequence[float], n_effective: np.ndarray, z: Array | float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The first and last rank that an interval of `z` standard errors is expected to read.
+
+    The sizes broadcast against the ``(*batch, Q, 1)`` of the result.
+    """
+    quantiles, stretch = np.array(q)[:, None], (n + 1) / (n_effective + 1)
+    # A sequential bound lies about z deviations out, and further where the ranks are skewed.
+    deviations = np.maximum(MAX_DEVIATIONS, 1.5 * z)
+    halfwidth = deviations * np.sqrt((n_effective + 1) * quantiles * (1 - quantiles)) + _PADDING
     # In floats, the centre of a huge sample is out by more ranks than the slack covers.
     width = np.ceil(stretch * (halfwidth + 2 * _SLACK) + n * 2.0**-51)
     centre, width = (np.minimum(x, n).astype(np.int64) for x in (quantiles * n, width))
@@ -162,31 +182,31 @@ def rank_windows(n: Array, q: Sequence[float], n_effective: Array) -> tuple[Arra
 
 
 @elementwise
-def offset_limits(quantiles: Quantiles, n: Array | int, centre: Array) -> tuple[Array, Array]:
+def offset_limits(quantiles: Quantiles, n: Size, centre: Array) -> tuple[Array, Array]:
     """The least and greatest offset from `centre` that stays in the window and in 1..n."""
     backend, halfwidth = quantiles.backend, own_halfwidth(quantiles, n)
     return backend.clip(1 - centre, -halfwidth), backend.clip(n - centre, most=halfwidth)
 
 
 @elementwise
-def clip_ranks(quantiles: Quantiles, n: Array | int, centre: Array, offsets: Array) -> Array:
+def clip_ranks(quantiles: Quantiles, n: Size, centre: Array, offsets: Array) -> Array:
     """The ranks ``centre + offsets``, kept in the window and in 1..n."""
     # Clip before adding, as the sum could overflow.
     return centre + quantiles.backend.clip(offsets, *offset_limits(quantiles, n, centre))
 
 
 def rescale_ranks(
-    backend: Backend, q: tuple[float, ...], ranks: Array, fewer: Array, n: Array | int
+    backend: Backend, q: tuple[float, ...], ranks: Array, n_effective: Size, n: Size
 ) -> Array:
-    """Ranks among `fewer` values, moved to the same relative places among `n`."""
-    return _rescaled(quantiles_for(backend, q, fewer), ranks, fewer, n)
+    """Ranks among `n_effective` values, moved to the same relative places among `n`."""
+    return _rescaled(quantiles_for(backend, q, n_effective), ranks, n_effective, n)
 
 
 @elementwise
-def _rescaled(quantiles: Quantiles, ranks: Array, fewer: Array, n: Array | int) -> Array:
+def _rescaled(quantiles: Quantiles, ranks: Array, n_effective: Size, n: Size) -> Array:
     backend, n = quantiles.backend, quantiles.backend.indexes(n)
-    source, source_fraction = quantiles.times(fewer, plus=1)
+    source, source_fraction = quantiles.times(n_effective, plus=1)
     target, target_fraction = quantiles.times(n, plus=1)
-    stretch = (backend.reals(n) + 1) / (backend.reals(fewer) + 1)
+    stretch = (backend.reals(n) + 1) / (backend.reals(n_effective) + 1)
     offsets = (backend.reals(ranks - source) - source_fraction) * stretch + target_fraction
     return target + backend.clip(backend.indexes(backend.xp.round(offsets)), 1 - target, n - target)

@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 from quantboot._backends import Backend, elementwise
 from quantboot._backends.random import UniformDraws
 from quantboot._ranks import Quantiles, offset_limits, support_halfwidth
-from quantboot._types import Array
+from quantboot._types import Array, Size
 
 # Above this variance the expansion of the inverse CDF is right to about 1e-6 of a rank, and
 # stands in for a table that would keep growing.
@@ -21,8 +21,8 @@ class Binomial(NamedTuple):
 
     #: The backend that holds them and does the arithmetic: the host wherever it knows n.
     planner: Backend
-    centre: Array  # the mean, rounded down
-    fraction: Array  # the mean less the centre
+    centre: Array  # The mean, rounded down.
+    fraction: Array  # The mean less the centre.
     q: Array
     complement: Array
     #: Offsets beyond these are moved in to them.
@@ -34,7 +34,7 @@ class Binomial(NamedTuple):
     positive: bool = False
 
     @classmethod
-    def of_rank(cls, quantiles: Quantiles, n: Array | int, max_n: int, plus: int) -> Self:
+    def of_rank(cls, quantiles: Quantiles, n: Size, max_n: int, plus: int) -> Self:
         """Bin(n + plus, q), clipped to 1..n."""
         centre, fraction = quantiles.times(n, plus)
         least, most = offset_limits(quantiles, n, centre)
@@ -43,7 +43,7 @@ class Binomial(NamedTuple):
         return cls(quantiles.backend, centre, fraction, q, complement, least, most, max_variance)
 
     @classmethod
-    def of_resample_size(cls, planner: Backend, n: Array | int, max_n: int, max_size: int) -> Self:
+    def of_resample_size(cls, planner: Backend, n: Size, max_n: int, max_size: int) -> Self:
         """Poisson(n), given that it is at least 1, and kept below `max_size`."""
         centre = planner.indexes([[n]]) if isinstance(n, int) else n
         zero = planner.reals([[0.0]])
@@ -56,7 +56,7 @@ class Binomial(NamedTuple):
         return outcomes, weights / self.planner.xp.sum(weights, axis=-1, keepdims=True)
 
     def _weights(self, halfwidth: int) -> tuple[Array, Array]:
-        """The same, with the probabilities in units of the centre's."""
+        """The outcomes of `table`, and their probabilities in units of the centre's."""
         planner, xp = self.planner, self.planner.xp
         offsets = planner.arange(-halfwidth, halfwidth + 1)[None, :]
         outcomes, ratios = _outcomes_and_ratios(planner, self, offsets)

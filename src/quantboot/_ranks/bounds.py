@@ -11,7 +11,7 @@ from quantboot._ranks.confidence_sequence import sequence_ranks
 from quantboot._ranks.level import Level, missing_bounds
 from quantboot._ranks.poisson import poisson_table
 from quantboot._settings import Settings
-from quantboot._types import Array
+from quantboot._types import Array, Size
 
 _MAX_WIDTH = 2**26
 
@@ -23,9 +23,7 @@ class RankTable(NamedTuple):
     pmf: Array
 
 
-def rank_pmf(
-    backend: Backend, q: tuple[float, ...], method: str, n: Array | int, max_n: int
-) -> RankTable:
+def rank_pmf(backend: Backend, q: tuple[float, ...], method: str, n: Size, max_n: int) -> RankTable:
     """The table for `binomial` or `poisson`, with shape ``(*batch, Q, W)``."""
     # Blocks of a batch ask for the same table, which is worth keeping if it is slow and small.
     if isinstance(n, int) and method == "poisson" and n * len(q) ** 2 <= 10**9:
@@ -36,7 +34,7 @@ def rank_pmf(
 
 
 def _table(
-    backend: Backend, q: tuple[float, ...], method: str, n: Array | int, max_n: int
+    backend: Backend, q: tuple[float, ...], method: str, n: Size, max_n: int
 ) -> tuple[Array, Array]:
     quantiles = quantiles_for(backend, q, n)
     variance = (max_n + 1) * quantiles.max_variance
@@ -56,13 +54,14 @@ _cached_table = lru_cache(maxsize=8)(_table)
 
 
 def interval_ranks(
-    backend: Backend, settings: Settings, level: Level, n: Array | int, max_n: int, clustered: bool
+    backend: Backend, settings: Settings, level: Level, n: Size, max_n: int, is_independent: bool
 ) -> tuple[Array, Array]:
     """The ranks of the lower and upper bound, and which of them `n` is too small to give.
 
-    Both have shape ``(*batch, Q, 2)``. Under clusters, `n` is the effective size.
+    Both have shape ``(*batch, Q, 2)``. `n` is the effective size, and `is_independent` says
+    whether it is also the true one.
     """
-    if settings.sequential_size and settings.method == "order-statistic" and not clustered:
+    if settings.sequential_size and settings.method == "order-statistic" and is_independent:
         ranks = sequence_ranks(backend, settings, n, max_n)
         is_given = backend.indexes(list(settings.sides)) == 1
         return backend.clip(ranks, 1, n), ((ranks < 1) | (ranks > n)) & is_given
@@ -82,7 +81,7 @@ def interval_ranks(
 
 
 def _order_statistic_ranks(
-    backend: Backend, q: tuple[float, ...], level: Level, n: Array | int, max_n: int
+    backend: Backend, q: tuple[float, ...], level: Level, n: Size, max_n: int
 ) -> Array:
     """The paper's Section 2: the ranks that leave at most the tail of Bin(n, q) on each side."""
     quantiles = quantiles_for(backend, q, n)
@@ -95,7 +94,7 @@ def _order_statistic_ranks(
 
 
 def _percentile_ranks(
-    backend: Backend, q: tuple[float, ...], method: str, level: Level, n: Array | int, max_n: int
+    backend: Backend, q: tuple[float, ...], method: str, level: Level, n: Size, max_n: int
 ) -> Array:
     """Corollary 1: the last rank with at most the tail up to it, and the first with that above."""
     xp, rows = backend.xp, backend.rows

@@ -10,7 +10,6 @@ the value at the first rank k above qn where it does. For one side, the prior is
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -19,13 +18,13 @@ from quantboot._backends.random import log1p_tail, scipy_special
 from quantboot._ranks import Quantiles, quantiles_for
 from quantboot._ranks.level import mixture_size
 from quantboot._settings import Settings
-from quantboot._types import Array
+from quantboot._types import Array, Size
 
 _SHIFT = 8  # Stirling's series is accurate from here up
 _NODES, _NODE_WEIGHTS = np.polynomial.laguerre.laggauss(24)
 
 
-def sequence_ranks(backend: Backend, settings: Settings, n: Array | int, max_n: int) -> Array:
+def sequence_ranks(backend: Backend, settings: Settings, n: Size, max_n: int) -> Array:
     """The ranks of the two bounds, as ``(*batch, Q, 2)``. With no bound they are 0 and n + 1."""
     planner = HOST if isinstance(n, int) else backend
     size = planner.indexes([[n]]) if isinstance(n, int) else n
@@ -52,7 +51,7 @@ def _upper_rank(
     centre, fraction = quantiles.times(n)
     total = backend.reals(n) + weight
 
-    def halve(_: Any, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+    def halve(_: object, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         inside, outside = ends
         k = inside + (outside - inside + 1) // 2
         a = quantiles.q * weight + backend.reals(k)

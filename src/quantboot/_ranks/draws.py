@@ -14,7 +14,7 @@ from quantboot._backends.random import GammaNoise, Random, UniformDraws
 from quantboot._ranks import clip_ranks, estimate_ranks, quantiles_for
 from quantboot._ranks.binomial import Binomial
 from quantboot._settings import Settings
-from quantboot._types import Array
+from quantboot._types import Array, Size
 
 
 class Noise(NamedTuple):
@@ -23,7 +23,7 @@ class Noise(NamedTuple):
     #: Decide the rank under `binomial`, and the size of the resample under `poisson`.
     draws: UniformDraws | None = None
     #: Uniforms that round q(S + 1) to an order in a resample of size S.
-    rounding: Array = None
+    rounding: Array | None = None
     #: The gaps between the order statistics of a resample.
     spacings: GammaNoise | None = None
 
@@ -41,15 +41,19 @@ def draw_noise(random: Random, settings: Settings) -> Noise:
     return Noise(random.uniform_draws(count))
 
 
-def correlated(backend: Backend, noise: Sequence[Noise], correlation: Array) -> list[Noise]:
-    """Two arms' `binomial` noise, changed so that their ranks have this `correlation`."""
+def correlated(
+    backend: Backend, noise: Sequence[Noise], correlation: Array | None
+) -> Sequence[Noise]:
+    """Two arms' `binomial` noise, changed so that their ranks have this `correlation`, if any."""
+    if correlation is None:
+        return noise
     first, second = (each.draws.normal for each in noise if each.draws is not None)
     mixed = correlation * first + backend.xp.sqrt(1 - correlation**2) * second
     return [Noise(UniformDraws(backend, normal=normal)) for normal in (first, mixed)]
 
 
 def bootstrap_ranks(
-    backend: Backend, settings: Settings, noise: Noise, n: Array | int, max_n: int
+    backend: Backend, settings: Settings, noise: Noise, n: Size, max_n: int
 ) -> Array:
     """The rank of each replicate's quantile, with shape ``(*batch, Q, B)``.
 
@@ -86,7 +90,7 @@ def _uncrossed(backend: Backend, q: tuple[float, ...], ranks: Array) -> Array:
 
 
 def _poisson_ranks(
-    backend: Backend, settings: Settings, noise: Noise, n: Array | int, max_n: int
+    backend: Backend, settings: Settings, noise: Noise, n: Size, max_n: int
 ) -> Array:
     """Theorem 1: the resample has a Poisson size, and Definition 1 rounds its order at random."""
     assert noise.draws is not None
@@ -98,7 +102,7 @@ def _poisson_ranks(
     return _ranks_of_orders(backend, settings, noise, n, size, order[..., None, :])
 
 
-def _multinomial_ranks(backend: Backend, settings: Settings, noise: Noise, n: Array | int) -> Array:
+def _multinomial_ranks(backend: Backend, settings: Settings, noise: Noise, n: Size) -> Array:
     """The ordinary bootstrap of ``numpy.quantile``, which reads two orders of each resample."""
     orders, _ = estimate_ranks(backend, settings.q, n)
     size = backend.indexes([[n]]) if isinstance(n, int) else n
@@ -106,7 +110,7 @@ def _multinomial_ranks(backend: Backend, settings: Settings, noise: Noise, n: Ar
 
 
 def _ranks_of_orders(
-    backend: Backend, settings: Settings, noise: Noise, n: Array | int, size: Array, orders: Array
+    backend: Backend, settings: Settings, noise: Noise, n: Size, size: Array, orders: Array
 ) -> Array:
     """The original ranks of a resample's order statistics, for `orders` of ``(..., Q, P, B)``.
 

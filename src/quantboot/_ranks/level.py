@@ -6,16 +6,15 @@ samples. `confidence_sequence.py` has the exact form for one sample of independe
 
 import math
 from collections.abc import Sequence
-from fractions import Fraction
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from quantboot._backends import HOST, Backend
 from quantboot._ranks import TOLERANCE
 from quantboot._settings import Settings
-from quantboot._types import Array
+from quantboot._types import Array, Size
 
 #: The tables of ranks leave out about 1e-16, so no smaller probability than this can be read.
 MIN_TAIL = 1e-15
@@ -28,9 +27,9 @@ _MULTINOMIAL_FACTOR = 3
 class Level(NamedTuple):
     """For a sequential interval these are arrays that broadcast against ``(*batch, Q, 1)``."""
 
-    #: The probability beyond each bound.
-    tail: Fraction | Array
-    #: The same, as a number of standard errors.
+    #: The probability beyond each bound: an exact `Fraction`, or an array.
+    tail: Any
+    #: How many standard errors each bound lies from the estimate.
     z: float | Array
     #: For a sequential interval, the sample size in units of `mixture_size`.
     relative_size: Array | None = None
@@ -82,7 +81,7 @@ def sequential_pvalue(
 
 
 @lru_cache(maxsize=64)
-def values_needed(settings: Settings) -> Array:
+def values_needed(settings: Settings) -> np.ndarray:
     """The smallest samples whose minimum and whose maximum bound each quantile, as ``(Q, 2)``.
 
     Those are the n at which (1 - q)**n and q**n fall to the tail probability.
@@ -94,10 +93,10 @@ def values_needed(settings: Settings) -> Array:
     if settings.method == "multinomial":
         return sizes * _MULTINOMIAL_FACTOR
     # One sample needs only the bounds that it gives. A difference draws on both tails of its arms.
-    return sizes if settings.n_resamples else sizes * settings.sides
+    return sizes * settings.sides if settings.is_one_sample else sizes
 
 
-def missing_bounds(backend: Backend, settings: Settings, level: Level, n: Array | int) -> Array:
+def missing_bounds(backend: Backend, settings: Settings, level: Level, n: Size) -> Array:
     """Whether `n` values are too few for a lower and for an upper bound, as ``(..., Q, 2)``."""
     if not level.is_sequential:
         return n < backend.indexes(np.minimum(values_needed(settings), backend.max_size))

@@ -15,7 +15,7 @@ from quantboot._backends import Backend, elementwise
 from quantboot._backends.random import log1p_tail
 from quantboot._ranks import Quantiles, clip_ranks, offset_limits, support_halfwidth
 from quantboot._ranks.binomial import Binomial
-from quantboot._types import Array
+from quantboot._types import Array, Size
 
 _PANELS = 9
 _POINTS, _POINT_WEIGHTS = legendre.leggauss(22)
@@ -26,7 +26,7 @@ _TO_INTEGRAL = chebyshev.chebint(_TO_SERIES, lbnd=-1).T
 _MAX_SIZES = 1_801
 
 
-def poisson_table(quantiles: Quantiles, n: Array | int, max_n: int) -> tuple[Array, Array]:
+def poisson_table(quantiles: Quantiles, n: Size, max_n: int) -> tuple[Array, Array]:
     """Rising ranks and their probabilities, with shape ``(*batch, Q, W)``."""
     backend, xp = quantiles.backend, quantiles.backend.xp
     n = backend.indexes([[n]]) if isinstance(n, int) else n

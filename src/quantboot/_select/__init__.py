@@ -11,35 +11,37 @@
 
 import mmap
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from quantboot._backends import HOST, Backend
-from quantboot._compiled import kernel_path
+from quantboot._backends.numpy import kernel_path
 from quantboot._ranks import rank_window
-from quantboot._select.base import Request, Source
-from quantboot._select.bracket import BracketSource, bracket_shares
-from quantboot._select.dask import ChunkedArray
-from quantboot._select.dtypes import SCANNABLE
+from quantboot._select.bracket import (
+    MIN_TO_BRACKET,
+    MIN_VALUES_TO_BRACKET,
+    BracketSource,
+    bracket_shares,
+    host_kth_from_each_end,
+)
 from quantboot._select.ordered import HostSortSource
 from quantboot._select.search import scan_arrays
-from quantboot._select.sort import SortSource, to_sortable
-from quantboot._threads import thread_count
+from quantboot._sources import Request, Source
+from quantboot._sources.arrays import ArraySample, ChunkedArray, SortSource
+from quantboot._sources.dtypes import SCANNABLE, to_sortable
 from quantboot._types import Array
 
-# Where another way becomes faster. Bracketing needs long columns, and enough values in all.
-_MIN_TO_BRACKET = 2**11
+# These are the sizes at which another way becomes faster.
 _MAX_TO_BRACKET = 2**21
-_MIN_VALUES_TO_BRACKET = 2**15
 _MAX_QUANTILES_TO_BRACKET = 7
 _MAX_SHARE_TO_BRACKET = 0.6
 _MIN_TO_SCAN = 2**19
 _MAX_QUANTILES_TO_SCAN_IN_NUMPY = 12
 _MAX_SHARE_TO_SCAN = 0.4
-_MIN_TO_SORT_ON_THREADS = 2**19
 
 
-def first_pass(backend: Backend, arrays: Sequence[Array], request: Request) -> list[Source]:
+def first_pass(backend: Backend, arrays: Sequence[Any], request: Request) -> list[Source]:
     """A source for each array, whose observations lie along the last axis.
 
     The arrays come together so that Dask can serve them all in the same passes.
@@ -57,14 +59,35 @@ def first_pass(backend: Backend, arrays: Sequence[Array], request: Request) -> l
     return [SortSource(backend, x, request) for x in arrays]
 
 
+def array_sources(
+    backend: Backend, samples: Sequence[ArraySample], request: Request
+) -> list[Source]:
+    """A source for each sample that is a bare array, in which values may be masked or null."""
+    arrays = []
+    for sample in samples:
+        if (left_out := sample.left_out()) is None:
+            arrays.append(sample.values)
+        else:
+            values, mask = np.broadcast_arrays(sample.values, left_out)
+            arrays.append(np.ma.MaskedArray(values, mask))
+    sources = first_pass(backend, arrays, request)
+    for sample, source in zip(samples, sources, strict=True):
+        if (nulls := sample.counted_as_nan()) is not None:
+            source.has_nan = source.has_nan | np.any(nulls, axis=-1)[..., None, None]
+    return sources
+
+
 def kth_from_each_end(backend: Backend, x: Array, k: int) -> tuple[Array, Array]:
-    """The k-th smallest and k-th largest along the last axis of values that hold no NaN."""
+    """The k-th smallest and k-th largest along the last axis of replicates that hold no NaN."""
     n = x.shape[-1]
-    if backend.synchronous or backend.name == "jax":
-        (source,) = first_pass(backend, [x], Request((k / (n + 1), 1 - k / (n + 1))))
+    if backend.synchronous:
+        on_host = host_kth_from_each_end(backend.to_host(x), k)
+        ends = backend.xp.asarray(on_host, device=backend.device)
+        return ends[..., :1], ends[..., 1:]
+    if backend.name == "jax":
+        (source,) = first_pass(backend, [x], Request(()))
         ends = source.values_at(backend.indexes([[k], [n + 1 - k]]), span=1)
         return ends[..., 0, :], ends[..., 1, :]
-    # A source would first look for NaN, which on a GPU takes launches of its own.
     ordered = backend.rows.sort(x)
     return ordered[..., k - 1 : k], ordered[..., n - k : n - k + 1]
 
@@ -83,30 +106,33 @@ class _ViewSource(Source):
     def count_below(self, edges: Array) -> Array:
         return self._from_host(self._on_host.count_below(self.backend.to_host(edges)))
 
-    def _from_host(self, x: Array) -> Array:
+    def _from_host(self, x: Array | int) -> Any:
         return x if isinstance(x, int) else self.backend.xp.asarray(x, device=self.backend.device)
 
 
-def host_sources(arrays: Sequence[Array | ChunkedArray], request: Request) -> list[Source]:
+def host_sources(arrays: Sequence[np.ndarray | ChunkedArray], request: Request) -> list[Source]:
     """A source for each array, with the windows around `request.q` already found.
 
     Observations lie along the last axis, and masked entries are left out. Values come back in
     the array's `sortable_dtype`. Dask arrays share their passes.
     """
     to_scan = [at for at, x in enumerate(arrays) if _should_scan(x, request)]
-    scanned = {}
+    found = {}
     if to_scan:
         sources = scan_arrays([arrays[at] for at in to_scan], request)
-        scanned = dict(zip(to_scan, sources, strict=True))
-    return [scanned.get(at) or _order_a_copy(x, request) for at, x in enumerate(arrays)]
+        found = dict(zip(to_scan, sources, strict=True))
+    for at, x in enumerate(arrays):
+        if at not in found and isinstance(x, np.ndarray):
+            found[at] = _order_a_copy(x, request)
+    return [found[at] for at in range(len(arrays))]
 
 
-def reads_in_place(x: Array, q: tuple[float, ...]) -> bool:
+def reads_in_place(x: np.ndarray, q: tuple[float, ...]) -> bool:
     """Whether only a small part of each long column will be copied."""
     return x.dtype in SCANNABLE and len(q) <= _MAX_QUANTILES_TO_BRACKET and kernel_path() != "numpy"
 
 
-def _should_scan(x: Array | ChunkedArray, request: Request) -> bool:
+def _should_scan(x: np.ndarray | ChunkedArray, request: Request) -> bool:
     if isinstance(x, ChunkedArray):
         return True
     n, n_quantiles = int(x.shape[-1]), len(request.q)
@@ -122,22 +148,22 @@ def _should_scan(x: Array | ChunkedArray, request: Request) -> bool:
     return n_quantiles * (last - first) < _MAX_SHARE_TO_SCAN * n
 
 
-def _can_bracket(x: Array, request: Request) -> bool:
+def _can_bracket(x: np.ndarray, request: Request) -> bool:
     return (
-        x.shape[-1] >= _MIN_TO_BRACKET
-        and x.size >= _MIN_VALUES_TO_BRACKET
+        x.shape[-1] >= MIN_TO_BRACKET
+        and x.size >= MIN_VALUES_TO_BRACKET
         and len(request.q) <= _MAX_QUANTILES_TO_BRACKET
         and not isinstance(x, np.ma.MaskedArray)
     )
 
 
-def _order_a_copy(x: Array, request: Request) -> Source:
+def _order_a_copy(x: np.ndarray, request: Request) -> Source:
     n = x.shape[-1]
     if _can_bracket(x, request):
         shares = bracket_shares(n, request)
         if sum(high - low for low, high in shares) < _MAX_SHARE_TO_BRACKET:
             return BracketSource(x, request, shares)
-    return HostSortSource(x, request, thread_count() if n >= _MIN_TO_SORT_ON_THREADS else 1)
+    return HostSortSource(x, request)
 
 
 def _is_mapped(x: object) -> bool:

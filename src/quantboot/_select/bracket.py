@@ -10,23 +10,28 @@ from typing import NamedTuple
 
 import numpy as np
 
+from quantboot._backends.numpy import kernel_path
 from quantboot._ranks import rank_window
-from quantboot._select.base import Request, Source
-from quantboot._select.dtypes import (
+from quantboot._select.kernel import count_and_keep
+from quantboot._select.ordered import HostSortSource, PartlySorted, common_size
+from quantboot._sources import Request, Source
+from quantboot._sources.dtypes import (
     extremes,
     next_above,
     padded,
     round_up,
+    to_host_sortable,
     to_scannable,
-    to_sortable,
 )
-from quantboot._select.kernel import count_and_keep
-from quantboot._select.ordered import HostSortSource, PartlySorted, common_size
-from quantboot._types import Array
 
-_DEVIATIONS = 3.3  # the windows have wide margins of their own
-_SKEW = 5  # values of the pilot sample, for a far tail, where ranks are not yet normal
+# A bracket reaches this many standard errors of the pilot beyond a window of ranks.
+_DEVIATIONS = 3.3
+# It reaches this many values of the pilot further, as ranks in a far tail are not yet normal.
+_SKEW = 5
 _MAX_PILOT = 2**13
+_MAX_TAIL = 0.2
+#: Brackets pay only for long columns, and for enough values in all.
+MIN_TO_BRACKET, MIN_VALUES_TO_BRACKET = 2**11, 2**15
 
 
 def bracket_shares(n: int, request: Request) -> list[list[float]]:
@@ -34,8 +39,8 @@ def bracket_shares(n: int, request: Request) -> list[list[float]]:
     pilot = _pilot_size(n)
     shares: list[list[float]] = []
     for quantile in sorted(request.q):
-        first, last = rank_window(n, quantile)
-        margin = (_DEVIATIONS * math.sqrt(pilot * quantile * (1 - quantile)) + _SKEW) / pilot
+        first, last = rank_window(n, quantile, request.reach)
+        margin = _margin(pilot, quantile)
         low, high = first / n - margin, last / n + margin
         while shares and low <= shares[-1][1]:
             earlier = shares.pop()
@@ -48,17 +53,17 @@ class _Brackets(NamedTuple):
     """The bracket of each quantile in each column, in arrays of shape ``(*batch, Q)``."""
 
     #: It holds the ranks from ``below + 1`` to `through`.
-    below: Array
-    through: Array
+    below: np.ndarray
+    through: np.ndarray
     #: What to add to a rank to find its place among the values that were kept.
-    shift: Array
+    shift: np.ndarray
     #: It holds the values from `low` up to, but not including, `high`.
-    low: Array
-    high: Array
+    low: np.ndarray
+    high: np.ndarray
 
 
 class BracketSource(Source):
-    def __init__(self, x: Array, request: Request, shares: list[list[float]]) -> None:
+    def __init__(self, x: np.ndarray, request: Request, shares: list[list[float]]) -> None:
         self._x, self._request = x, request
         n = self.size = self.max_n = x.shape[-1]
         rows = to_scannable(x, request.unit).reshape(-1, n)
@@ -102,23 +107,40 @@ class BracketSource(Source):
         fields, shape = (below, through, shift, low, high), (*self._x.shape[:-1], -1)
         return _Brackets(*(each.take(self._own, 1).reshape(shape) for each in fields))
 
-    def values_at(self, ranks: Array, span: int) -> Array:
+    def values_at(self, ranks: np.ndarray, span: int) -> np.ndarray:
         if ranks.shape[-2] != len(self._own) or not ranks.size:
             return self._sorted.values_at(ranks, span)
+        if self._x.ndim == len(self._own) == 1:
+            # For one quantile of one column, the steps below would add a tenth to the call.
+            below, inside, _ = self._counts[0].tolist()
+            places = ranks - (below + 1)
+            first, last = places.item(places.argmin()), places.item(places.argmax())
+            if first < 0 or last >= inside:
+                return self._sorted.values_at(ranks, span)
+            return self._kept.sort_between([first], [last + 1]).take(places, mode="clip")
 
         below, through, shift, _, _ = self._brackets
         first, last = ranks.min(axis=-1), ranks.max(axis=-1)
         if np.any((first <= below) | (last > through)):
             return self._sorted.values_at(ranks, span)
         kept = self._kept.sort_between((first + shift).ravel(), (last + shift + 1).ravel())
+        if ranks.shape[:-1] == (1,):
+            # The columns share their ranks. Lining up their windows saves a large array of places.
+            windows = kept.take(shift + np.arange(first[0], last[0] + 1))
+            return windows.take(ranks - first, axis=-1, mode="clip")
         return kept.take(ranks + shift[..., None], mode="clip")
 
-    def count_below(self, edges: Array) -> Array:
+    def count_below(self, edges: np.ndarray) -> np.ndarray:
         if edges.shape[-2] != len(self._own) or not edges.size:
             return self._sorted.count_below(edges)
         rounded, too_high = round_up(edges, self._edges.dtype)
         if too_high.any():
             return self._sorted.count_below(edges)
+        if self._x.ndim == len(self._own) == 1:  # This saves a tenth, as in `values_at`.
+            (below, inside, _), (_, low, high) = self._counts[0], self._edges[0]
+            if rounded.min() < low or rounded.max() > high:
+                return self._sorted.count_below(edges)
+            return below + self._kept.sorted()[:inside].searchsorted(rounded)
 
         below, through, shift, low, high = self._brackets
         if np.any((rounded.min(axis=-1) < low) | (rounded.max(axis=-1) > high)):
@@ -133,8 +155,50 @@ class BracketSource(Source):
         return counts + below[..., None]
 
 
+def host_kth_from_each_end(x: np.ndarray, k: int) -> np.ndarray:
+    """The k-th smallest and k-th largest of some replicates, in an array of ``(..., 2)``."""
+    tails = _tails(x.reshape(-1, x.shape[-1]), k) if x.size >= MIN_VALUES_TO_BRACKET else None
+    values = x.copy() if tails is None else tails.reshape(*x.shape[:-1], -1)
+    # NumPy vectorises a partition only at a single position.
+    ends = [k - 1, values.shape[-1] - k]
+    first, second = sorted(ends)
+    values.partition(first)
+    if second > first:
+        values[..., first + 1 :].partition(second - first - 1)
+    return values.take(ends, -1)
+
+
+def _tails(rows: np.ndarray, k: int) -> np.ndarray | None:
+    """Shorter rows with the same k values at each end, or None if brackets fail or do not pay."""
+    n = rows.shape[1]
+    size = _pilot_size(n)
+    share = k / n + _margin(size, k / n)
+    if n < MIN_TO_BRACKET or share > _MAX_TAIL or kernel_path() == "numpy":
+        return None
+    # Replicates are independent, so the first few are a random sample.
+    depth = int(share * size)
+    edges = np.sort(rows[:, :size]).take([0, depth, size - 1 - depth], axis=1)
+    middle = edges[:, 1].copy()
+    edges[:, 0], edges[:, 1] = -np.inf, next_above(edges[:, 1])
+    if np.any(edges[:, 1] >= edges[:, 2]):
+        return None
+    counts, kept = count_and_keep(rows, edges, np.array([True, False, True]), 2.2 * share)
+    if counts[:, ::2].min() < k:
+        return None
+    sizes = counts[:, 0] + counts[:, 2]
+    kept = kept[:, : sizes.max()]
+    for row, own_size, value in zip(kept, sizes.tolist(), middle.tolist(), strict=True):
+        row[own_size:] = value  # It lies between the tails, and so changes neither.
+    return kept
+
+
+def _margin(pilot_size: int, q: float) -> float:
+    """How far the quantile of a pilot sample may lie from the column's, as a share of it."""
+    return (_DEVIATIONS * math.sqrt(pilot_size * q * (1 - q)) + _SKEW) / pilot_size
+
+
 @cache
-def _odd_bins(n_brackets: int) -> Array:
+def _odd_bins(n_brackets: int) -> np.ndarray:
     return np.arange(2 * n_brackets + 1) % 2 == 1
 
 
@@ -143,19 +207,20 @@ def _pilot_size(n: int) -> int:
 
 
 @cache
-def _one_in_each_unit() -> Array:
+def _one_in_each_unit() -> np.ndarray:
     """A random point between each two whole numbers, which no period in the data can fool."""
     return np.arange(_MAX_PILOT) + np.random.default_rng(0).random(_MAX_PILOT)
 
 
-def _edges(rows: Array, shares: list[list[float]], resolution: float | None) -> Array:
+def _edges(rows: np.ndarray, shares: list[list[float]], resolution: float | None) -> np.ndarray:
     """For each row: the least value of the dtype, and where each bracket starts and stops."""
     n, size = rows.shape[1], _pilot_size(rows.shape[1])
     places = (_one_in_each_unit()[:size] * (n / size)).astype(np.intp)
     # `take` is the faster, but would first copy strided rows whole.
     pilot = rows.take(places, 1, mode="clip") if rows.flags.c_contiguous else rows[:, places]
-    pilot = to_sortable(pilot)
+    pilot = to_host_sortable(pilot)
     pilot.sort()
+    edges: np.ndarray
     ends = [0.0, *(end for bracket in shares for end in bracket)]
     if (greatest := pilot.item(pilot.argmax())) != greatest:  # NaN, which sorts last
         present = np.count_nonzero(pilot == pilot, axis=1, keepdims=True)

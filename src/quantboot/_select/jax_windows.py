@@ -16,8 +16,8 @@ from jax import lax
 
 from quantboot._backends import Backend
 from quantboot._backends.jax import count_each, from_keys, key_limits, search_sorted, to_keys
-from quantboot._select.base import Request, tie_edges
-from quantboot._select.sort import SortSource
+from quantboot._sources import Request, tie_edges
+from quantboot._sources.arrays import SortSource
 from quantboot._types import Array
 
 _MIN_LENGTH = 512
@@ -32,11 +32,15 @@ _MAX_TO_DOUBLE = 2**16
 
 
 class JaxSource(SortSource):
+    """It sorts on an accelerator, and on a CPU only where that is quicker."""
+
+    _values: jax.Array
+
     def __init__(self, backend: Backend, x: Array, request: Request) -> None:
         super().__init__(backend, x, request)
         self._request = request
 
-    def values_at(self, ranks: Array, span: int) -> Array:
+    def values_at(self, ranks: jax.Array, span: int) -> Array:
         if not should_select(self._values, ranks, span):
             return super().values_at(ranks, span)
         return lax.platform_dependent(
@@ -44,13 +48,13 @@ class JaxSource(SortSource):
             default=lambda: self._sorting().values_at(ranks, span),
         )
 
-    def count_below(self, edges: Array) -> Array:
+    def count_below(self, edges: jax.Array) -> Array:
         if edges.shape[-1] > _MAX_EDGES_IN_A_PASS or not should_select(self._values, edges, 1):
             return super().count_below(edges)
         return self.backend.indexes(_count_in_passes(self._values, edges))
 
     def values_and_counts(
-        self, ranks: Array, span: int, resolution: float
+        self, ranks: jax.Array, span: int, resolution: float
     ) -> tuple[Array, list[Array]]:
         if not should_select(self._values, ranks, span):
             return super().values_and_counts(ranks, span, resolution)
@@ -65,7 +69,7 @@ class JaxSource(SortSource):
         return SortSource(self.backend, self._values, self._request)
 
 
-def should_select(x: Array, ranks: Array, span: int) -> bool:
+def should_select(x: jax.Array, ranks: jax.Array, span: int) -> bool:
     """Whether `select` is expected to beat a sort on a CPU."""
     n = x.shape[-1]
     if n < _MIN_LENGTH or x.size < _MIN_VALUES:
@@ -77,9 +81,9 @@ def should_select(x: Array, ranks: Array, span: int) -> bool:
 
 
 def _ties_from_windows(
-    backend: Backend, x: Array, ranks: Array, span: int, resolution: float
+    backend: Backend, x: jax.Array, ranks: jax.Array, span: int, resolution: float
 ) -> tuple[Array, list[Array]]:
-    """As `Source.values_and_counts`, with one more pass over the data than `select` makes.
+    """The values at `ranks` and the counts below their `tie_edges`, in one more pass than `select`.
 
     An edge between a row's least and greatest value is looked up in its window. The other edges
     belong to the ties at the two ends, and the pass counts below the extremes of those. If no value
@@ -88,19 +92,19 @@ def _ties_from_windows(
     """
     window, before = windows(x, ranks, span)
     values = backend.rows.gather(window, jnp.clip(ranks - 1 - before, 0, window.shape[-1] - 1))
-    reals = backend.reals(values)
+    reals = jnp.asarray(values, backend.real)
     least, greatest = reals.min(-1, keepdims=True), reals.max(-1, keepdims=True)
-    edges = tie_edges(backend, values, resolution)
+    edges = [jnp.asarray(edge) for edge in tie_edges(backend, values, resolution)]
 
     is_outside = [edge <= least for edge in edges[:2]] + [edge > greatest for edge in edges[2:]]
     extremes = []
     for at, edge in enumerate(edges):
         among = is_outside[at] & jnp.isfinite(reals)
-        if at % 2 == 0:  # the lower edge of each pair
+        if at % 2 == 0:  # This is the lower edge of a pair.
             extremes.append(edge.min(-1, where=among, initial=math.inf))
         else:
             extremes.append(edge.max(-1, where=among, initial=-math.inf))
-    counted = backend.indexes(_count_in_passes(x, jnp.stack(extremes, axis=-1)))
+    counted = _count_in_passes(x, jnp.stack(extremes, axis=-1)).astype(backend.index)
 
     places = backend.rows.searchsorted(backend.reals(window), jnp.concat(edges, axis=-1), "left")
     looked_up = jnp.split(before + places, 4, axis=-1)
@@ -110,16 +114,16 @@ def _ties_from_windows(
 
 
 @partial(jnp.vectorize, signature="(n),(q,k)->(q,k)")
-def _count_in_passes(x: Array, edges: Array) -> Array:
+def _count_in_passes(x: jax.Array, edges: jax.Array) -> jax.Array:
     """How many values lie below each edge, in one pass for each row of edges."""
 
-    def count_row(row: Array) -> Array:
+    def count_row(row: jax.Array) -> jax.Array:
         return jnp.stack(count_each(*(x.astype(row.dtype) < edge for edge in row)))
 
     return lax.map(count_row, edges)
 
 
-def select(x: Array, ranks: Array, span: int) -> Array:
+def select(x: jax.Array, ranks: jax.Array, span: int) -> jax.Array:
     """The sorted ``x`` at 1-based ``ranks``, no row of which covers more than ``span``.
 
     ``x`` is ``(*batch, N)`` with N at least 32, and ``ranks`` is ``(Q, K)`` or ``(*batch, Q, K)``.
@@ -129,8 +133,9 @@ def select(x: Array, ranks: Array, span: int) -> Array:
     return jnp.take_along_axis(window, jnp.maximum(ranks - 1 - before, 0), axis=-1, mode="clip")
 
 
-@partial(jax.jit, static_argnames="span")  # so that arms of one shape are traced once
-def windows(x: Array, ranks: Array, span: int) -> tuple[Array, Array]:
+# Under its own jit, this is traced once for arms of one shape.
+@partial(jax.jit, static_argnames="span")
+def windows(x: jax.Array, ranks: jax.Array, span: int) -> tuple[jax.Array, jax.Array]:
     """For each row of ranks, a stretch of the sorted ``x``, and how many values come before it.
 
     The stretch holds the row's ranks, except that those beyond either end of it are tied with that
@@ -149,8 +154,11 @@ def buffer_width(n: int, span: int) -> int:
     return min(n, -(-width // step) * step)
 
 
-def _pinned(x: Array, to: Array) -> Array:
-    """``x``, seeming to depend on a loop's variable. Else XLA hoists a full copy of its keys."""
+def _pinned(x: jax.Array, to: jax.Array) -> jax.Array:
+    """Stop XLA from hoisting work on ``x`` out of a loop whose variable is `to`.
+
+    Up to JAX 0.10 at least, it would make a full copy of the keys before the loop.
+    """
     return lax.optimization_barrier((x, to))[0]  # type: ignore[no-untyped-call]
 
 
@@ -158,28 +166,28 @@ class _Bracket(NamedTuple):
     """Each array has a column for the first rank of a row, and one for the last."""
 
     #: A low and a high key that enclose the rank's key.
-    keys: Array
+    keys: jax.Array
     #: How many keys are under the low one, and how many are at most the high one.
-    totals: Array
+    totals: jax.Array
 
 
-def _windows(x: Array, ranks: Array, span: int) -> tuple[Array, Array]:
+def _windows(x: jax.Array, ranks: jax.Array, span: int) -> tuple[jax.Array, jax.Array]:
     width = buffer_width(x.size, span)
     guide = lax.sort(to_keys(_subsample(x)), is_stable=False)
 
-    def window_of_row(ranks: Array) -> tuple[Array, Array]:
+    def window_of_row(ranks: jax.Array) -> tuple[jax.Array, jax.Array]:
         keys, totals = _enclose(x, guide, _least_and_greatest(ranks), width)
         low, high = keys[0, 0], keys[1, 1]
         # Ties at an edge could fill any window, so they are counted and not kept.
         is_tied = low == keys[1, 0]
-        window = _between(_pinned(x, low), low, is_tied, high, width)
+        window = _keys_between(_pinned(x, low), low, is_tied, high, width)
         return window, jnp.where(is_tied, totals[1, 0], totals[0, 0]) - 1
 
     window, before = lax.map(window_of_row, ranks)
     return from_keys(window, x.dtype), before
 
 
-def _least_and_greatest(ranks: Array) -> Array:
+def _least_and_greatest(ranks: jax.Array) -> jax.Array:
     # One reduction of two arrays compiles to one kernel, where `min` and `max` make six.
     ends = lax.reduce(
         (ranks, ranks),
@@ -190,12 +198,12 @@ def _least_and_greatest(ranks: Array) -> Array:
     return _pair(*ends)
 
 
-def _pair(first: Array, second: Array) -> Array:
+def _pair(first: jax.Array, second: jax.Array) -> jax.Array:
     """``jnp.stack`` of two numbers, in a form that needs no kernel of its own."""
     return jnp.where(np.array([True, False]), first, second)
 
 
-def _subsample(x: Array) -> Array:
+def _subsample(x: jax.Array) -> jax.Array:
     """About ``4 * sqrt(N)`` values, at a prime stride, which data is unlikely to repeat at."""
     stride = max(1, math.isqrt(x.size) // 4)
     while any(stride % factor == 0 for factor in range(2, math.isqrt(stride) + 1)):
@@ -203,21 +211,21 @@ def _subsample(x: Array) -> Array:
     return lax.slice(x, (stride // 2,), (x.size,), (stride,))
 
 
-def _enclose(x: Array, guide: Array, ends: Array, width: int) -> _Bracket:
+def _enclose(x: jax.Array, guide: jax.Array, ends: jax.Array, width: int) -> _Bracket:
     """Narrow each bracket to one key, or until its outer end is near enough for the window."""
 
-    def with_slack(passes: Array) -> tuple[Array, Array, Array]:
+    def with_slack(passes: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         """The two ranks, and how far beyond them the window may reach."""
         first, last = _pinned(ends, passes)
         return first, last, (width - (last - first + 1)) >> 1
 
-    def is_open(state: tuple[Array, _Bracket]) -> Array:
+    def is_open(state: tuple[jax.Array, _Bracket]) -> jax.Array:
         passes, ((low, high), (below, through)) = state
         first, last, slack = with_slack(passes)
         excess = _pair(first - 1 - below[0], through[1] - last)
         return jnp.any((excess > slack) & (low < high))
 
-    def narrow(state: tuple[Array, _Bracket]) -> tuple[Array, _Bracket]:
+    def narrow(state: tuple[jax.Array, _Bracket]) -> tuple[jax.Array, _Bracket]:
         passes, bracket = state
         (low, high), (below, through) = bracket
         start, stop = count_each(guide < low[:, None], guide <= high[:, None])
@@ -225,7 +233,7 @@ def _enclose(x: Array, guide: Array, ends: Array, width: int) -> _Bracket:
         share = (ends - below + margin) / (through - below)
         place = jnp.clip(start + (share * (stop - start)).astype(np.int32), start, stop - 1)
         guess = guide.at[place].get(mode="clip")
-        middle = (low & high) + ((low ^ high) >> 1)  # which cannot overflow
+        middle = (low & high) + ((low ^ high) >> 1)  # This mean of the two cannot overflow.
         # A probe at `high` would tell nothing new. One just under it shows whether that is a tie.
         guess = jnp.where((guess == high) & (low < high), guess - 1, guess)
         probe = jnp.where((start < stop) & (passes < _GUIDED_PASSES), guess, middle)
@@ -243,14 +251,16 @@ def _enclose(x: Array, guide: Array, ends: Array, width: int) -> _Bracket:
     zero = jnp.zeros_like(ends) + jnp.zeros_like(guide[0], ends.dtype)
     limits = key_limits(x.dtype)[:, None]
     everything = _Bracket(zero.astype(guide.dtype) + limits, zero + np.array([[0], [x.size]]))
-    bracket: _Bracket = lax.while_loop(is_open, narrow, (0, everything))[1]
+    bracket: _Bracket = lax.while_loop(is_open, narrow, (jnp.asarray(0), everything))[1]
     return bracket
 
 
-def _between(x: Array, low: Array, without_low: Array, high: Array, width: int) -> Array:
+def _keys_between(
+    x: jax.Array, low: jax.Array, without_low: jax.Array, high: jax.Array, width: int
+) -> jax.Array:
     """``low``, the keys from it to under ``high`` in order, and then ``high`` to past ``width``."""
 
-    def is_inside(keys: Array) -> Array:
+    def is_inside(keys: jax.Array) -> jax.Array:
         return (keys >= low) & (keys < high) & ~(without_low & (keys == low))
 
     # A running count over every value is slow. Pack the flags into words, and count those.
@@ -269,19 +279,19 @@ def _between(x: Array, low: Array, without_low: Array, high: Array, width: int) 
     return lax.sort(jnp.concatenate([low[None], *inside, high[None]]), is_stable=False)
 
 
-def _running_total(x: Array) -> Array:
+def _running_total(x: jax.Array) -> jax.Array:
     """``jnp.cumsum`` compiles to a dozen kernels. Doubling is one, and as quick if x is short."""
     if x.size > _MAX_TO_DOUBLE:
         return jnp.cumsum(x)
 
-    def add_earlier(step: Array, totals: Array) -> Array:
+    def add_earlier(step: jax.Array, totals: jax.Array) -> jax.Array:
         after_zeros = jnp.pad(totals, (x.size, 0))
         return totals + lax.dynamic_slice(after_zeros, [x.size - (1 << step)], [x.size])
 
     return lax.fori_loop(0, (x.size - 1).bit_length(), add_earlier, x)
 
 
-def _set_bit(words: Array, nth: Array) -> Array:
+def _set_bit(words: jax.Array, nth: jax.Array) -> jax.Array:
     """The position of each word's ``nth`` set bit, counting from 1 at the top."""
     position = jnp.zeros_like(words)
     for step in (16, 8, 4, 2, 1):

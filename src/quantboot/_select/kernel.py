@@ -7,19 +7,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from quantboot._compiled import compiled, kernel_path
-from quantboot._select.dtypes import SCANNABLE, to_sortable
-from quantboot._types import Array
+from quantboot._backends.numpy import compiled, kernel_path
+from quantboot._sources.dtypes import SCANNABLE, to_host_sortable
 
 #: The kernel's number for each dtype that it reads.
 DTYPES = {dtype: at for at, dtype in enumerate(SCANNABLE)}
 
 # With more edges, a look-up table is faster than comparing with each. NumPy sorts instead.
 _MAX_EDGES_TO_COMPARE = {"avx2": 15, "portable": 6, "numpy": 32}
-_MIN_TO_LOOK_UP = 2**15  # values, from which the table repays its making
+_MIN_TO_LOOK_UP = 2**15  # From this many values on, the table repays the time to make it.
 _MAX_EDGES_TO_LOOK_UP = 2**15
 
-#: As in the kernel. The first cell and the last but one are unbounded, and the last is for NaN.
+#: The kernel has this number too. The first cell and the last but one are unbounded, and the last
+#: is for NaN.
 N_CELLS = 2**15
 
 
@@ -37,19 +37,19 @@ class Grid(NamedTuple):
     shift: int
     first: int
 
-    def cells(self, values: Array) -> Array:
+    def cells(self, values: np.ndarray) -> np.ndarray:
         distance = np.subtract(values, self.origin, dtype=np.float64).astype(np.float32)
         distance += np.float32(self.offset)
         cells = (distance.view(np.int32) >> self.shift).clip(self.first) - self.first
         return np.where(np.isnan(distance), N_CELLS - 1, np.minimum(cells, N_CELLS - 2))
 
-    def starts(self, cells: Array) -> Array:
+    def starts(self, cells: np.ndarray) -> np.ndarray:
         """Where bounded cells start, up to rounding, in float64."""
         distance = ((cells + self.first) << self.shift).astype(np.int32).view(np.float32)
         return distance.astype(np.float64) - self.offset + self.origin
 
 
-def grid_over(points: Array) -> Grid:
+def grid_over(points: np.ndarray) -> Grid:
     """A grid whose bounded cells span the finite ones of some sorted values."""
     finite = points[np.isfinite(points)]
     low, quartile, high = finite[[0, finite.size // 4, -1]].tolist() if finite.size else (0, 0, 0)
@@ -60,7 +60,9 @@ def grid_over(points: Array) -> Grid:
     return Grid(float(low), float(np.float32(offset)), shift, (first >> shift) - 2)
 
 
-def count_and_keep(rows: Array, edges: Array, keep: Array, share: float) -> tuple[Array, Array]:
+def count_and_keep(
+    rows: np.ndarray, edges: np.ndarray, keep: np.ndarray, share: float
+) -> tuple[np.ndarray, np.ndarray]:
     """For each row, how many values lie in each bin, and the values of the bins to `keep`.
 
     `rows` has shape ``(R, N)`` and any strides. `edges` and the counts have shape ``(R, E)``. Bin i
@@ -82,10 +84,10 @@ def count_and_keep(rows: Array, edges: Array, keep: Array, share: float) -> tupl
     look_up = has_many_edges and len(rows) == 1 and n * keep.size >= 16 * _MIN_TO_LOOK_UP
     arguments = DTYPES[rows.dtype], path == "avx2", rows, edges, keep
     capacity = min(n, int(1.5 * share * n) + 64)
-    while True:  # the kernel drops what does not fit, and then a second try has room
+    while True:  # The kernel drops what does not fit, and then a second try has room.
         out = np.empty((len(rows), capacity), edges.dtype)
         if look_up:
-            counts = np.zeros((1, 2 * keep.size), np.int64)
+            counts: np.ndarray = np.zeros((1, 2 * keep.size), np.int64)
             compiled.look_up(*arguments, counts, out, grid_over(edges[0, 1:]))
             counts = counts[:, : keep.size]
         else:
@@ -96,7 +98,7 @@ def count_and_keep(rows: Array, edges: Array, keep: Array, share: float) -> tupl
         capacity = needed
 
 
-def histogram(values: Array, grid: Grid) -> Array:
+def histogram(values: np.ndarray, grid: Grid) -> np.ndarray:
     """How many of some 1-D values lie in each cell."""
     if (path := kernel_path()) == "numpy":
         return np.bincount(grid.cells(values), minlength=N_CELLS)
@@ -105,19 +107,23 @@ def histogram(values: Array, grid: Grid) -> Array:
     return counts
 
 
-def _by_comparing(row: Array, edges: Array, keep: Array) -> tuple[Array, Array]:
-    row = to_sortable(row)
+def _by_comparing(
+    row: np.ndarray, edges: np.ndarray, keep: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    row = to_host_sortable(row)
     counts, wanted = np.zeros(edges.size, np.int64), np.zeros(row.size, bool)
     for at, edge in enumerate(edges):
         reached = row >= edge
         counts[at] = np.count_nonzero(reached)
-        if keep[at] != (at > 0 and keep[at - 1]):  # keeping starts or stops at this edge
+        if keep[at] != (at > 0 and keep[at - 1]):  # Keeping starts or stops at this edge.
             wanted ^= reached
     counts[:-1] -= counts[1:]
     return counts, row.compress(wanted)
 
 
-def _by_sorting(row: Array, edges: Array, keep: Array) -> tuple[Array, Array]:
-    ordered = np.sort(to_sortable(row[row == row]))
+def _by_sorting(
+    row: np.ndarray, edges: np.ndarray, keep: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    ordered = np.sort(to_host_sortable(row[row == row]))
     counts = np.diff(ordered.searchsorted(edges), append=ordered.size)
     return counts, ordered[keep.repeat(counts)]

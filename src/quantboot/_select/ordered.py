@@ -2,41 +2,38 @@
 
 import threading
 from bisect import bisect_right
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from itertools import pairwise
 
 import numpy as np
 
 from quantboot._backends import HOST
-from quantboot._select.base import Request, Source
-from quantboot._select.dtypes import extremes, round_up, sortable_dtype, to_sortable
-from quantboot._threads import thread_map
-from quantboot._types import Array
+from quantboot._sources import Request, Source
+from quantboot._sources.dtypes import (
+    extremes,
+    round_up,
+    sortable_dtype,
+    to_host_sortable,
+)
+from quantboot._threads import thread_count, thread_map
+from quantboot._types import Array, Size
 
-_MAX_RANGES = 6  # with more, a sort is faster than the partitions
+_MAX_RANGES = 6  # For more ranges than this, one sort is faster than their partitions.
 _MIN_TO_PARTITION = 2**11
+_MIN_TO_SORT_ON_THREADS = 2**19
 
 
 class HostSortSource(Source):
-    """Sorts a copy of each column, on `threads` threads."""
+    """Orders a copy of each column, as far as it is read."""
 
-    def __init__(self, x: Array, request: Request, threads: int = 1) -> None:
-        self._copy(x, request)
-        if threads == 1:
-            self._ordered.sort()
-            return
-        ends = [x.shape[-1] * part // threads for part in range(threads + 1)]
-        _partition(self._ordered, ends[1:-1])
-        thread_map(np.ndarray.sort, [self._ordered[..., a:b] for a, b in pairwise(ends)])
-
-    def _copy(self, x: Array, request: Request) -> None:
-        """Copy the values so that the missing ones will sort last, and count the others."""
-        mask = None
+    def __init__(self, x: np.ndarray, request: Request) -> None:
+        # The values are copied so that the missing ones will sort last.
+        mask: np.ndarray | None = None
         if isinstance(x, np.ma.MaskedArray):
             x, mask = x.data, np.ma.getmaskarray(x)
         if x.dtype.kind == "m":
-            x = to_sortable(x, request.unit)
-        self._ordered = values = np.array(x, sortable_dtype(x.dtype), order="C")
+            x = to_host_sortable(x, request.unit)
+        values = np.array(x, sortable_dtype(x.dtype), order="C")
         self.size = self.max_n = x.shape[-1]
 
         missing = mask
@@ -50,16 +47,34 @@ class HostSortSource(Source):
         if missing is not None:
             self.size, self.max_n = common_size(x.shape[-1] - HOST.rows.count(missing)[..., 0])
         if not x.shape[-1]:
-            self._ordered = np.zeros((*x.shape[:-1], 1), values.dtype)
+            values = np.zeros((*x.shape[:-1], 1), values.dtype)
 
-    def values_at(self, ranks: Array, span: int) -> Array:
-        return _gather(self._ordered, ranks)
+        #: All the values in order. Long columns are left until it is known which ranks are read.
+        self._in_order: np.ndarray | None = None
+        if values.shape[-1] < _MIN_TO_PARTITION:
+            values.sort()
+            self._in_order = values
+        elif values.shape[-1] >= _MIN_TO_SORT_ON_THREADS:
+            _sort_on_threads(values, thread_count())
+            self._in_order = values
+        self._values = PartlySorted(values, is_sorted=self._in_order is not None)
 
-    def count_below(self, edges: Array) -> Array:
-        ordered = self._ordered
+    def values_at(self, ranks: np.ndarray, span: int) -> np.ndarray:
+        ordered = self._in_order
+        if ordered is None:
+            first, last = row_windows(ranks).T if ranks.size else np.ones((2, 0))
+            ordered = self._values.sort_between(first - 1, last)
+        # Ranks are in range already, and clipping them is twice as fast as checking them.
+        if ranks.ndim == 2:
+            return ordered.take(ranks - 1, axis=-1, mode="clip")
+        starts = np.arange(-1, ordered.size - 1, ordered.shape[-1])
+        return ordered.take(ranks + starts.reshape(*ordered.shape[:-1], 1, 1), mode="clip")
+
+    def count_below(self, edges: np.ndarray) -> np.ndarray:
+        ordered = self._values.sorted()
         edges, too_high = round_up(edges, ordered.dtype)
         if ordered.ndim == 1:
-            counts: Array = ordered.searchsorted(edges)
+            counts: np.ndarray = ordered.searchsorted(edges)
         else:
             batch = np.broadcast_shapes(ordered.shape[:-1], edges.shape[:-2])
             ordered = np.broadcast_to(ordered, (*batch, ordered.shape[-1]))
@@ -71,18 +86,18 @@ class HostSortSource(Source):
 
 
 class PartlySorted:
-    """1-D values that are put in order only where they are read. Threads may share them."""
+    """Rows that are put in order only where they are read. Threads may share them."""
 
-    def __init__(self, values: Array, *, is_sorted: bool = False) -> None:
+    def __init__(self, values: np.ndarray, *, is_sorted: bool = False) -> None:
         """With `is_sorted`, they are left as they are."""
-        self._values, self.size = values, values.size
+        self._values, self.size = values, values.shape[-1]
         self._lock = threading.Lock()
         #: Each value before one of these positions is at most each value from there on.
-        self._splits = [0, values.size]
+        self._splits = [0, self.size]
         #: The splits from which the values are in order up to the next.
         self._sorted_from: set[int] = {0} if is_sorted else set()
 
-    def sort_between(self, starts: Array, stops: Array) -> Array:
+    def sort_between(self, starts: Collection[int], stops: Collection[int]) -> np.ndarray:
         """The values, in which each range of positions holds what it would after a sort."""
         with self._lock:
             if len(starts) > _MAX_RANGES or self.size < _MIN_TO_PARTITION:
@@ -91,10 +106,10 @@ class PartlySorted:
                 self._sort(max(int(start), 0), min(int(stop), self.size))
         return self._values
 
-    def sorted(self) -> Array:
+    def sorted(self) -> np.ndarray:
         return self.sort_between([0], [self.size])
 
-    def unordered(self) -> Array:
+    def unordered(self) -> np.ndarray:
         with self._lock:
             return self._values.copy()
 
@@ -104,15 +119,21 @@ class PartlySorted:
             at = bisect_right(self._splits, position)
             before = self._splits[at - 1]
             if before < position and before not in self._sorted_from:
-                self._values[before : self._splits[at]].partition(position - before)
+                self._values[..., before : self._splits[at]].partition(position - before)
                 self._splits.insert(at, position)
         for before, after in pairwise(self._splits):
             if before < stop and after > start and before not in self._sorted_from:
-                self._values[before:after].sort()
+                self._values[..., before:after].sort()
                 self._sorted_from.add(before)
 
 
-def _partition(x: Array, positions: Sequence[int]) -> None:
+def _sort_on_threads(x: np.ndarray, threads: int) -> None:
+    ends = [x.shape[-1] * part // threads for part in range(threads + 1)]
+    _partition(x, ends[1:-1])
+    thread_map(np.ndarray.sort, [x[..., start:stop] for start, stop in pairwise(ends)])
+
+
+def _partition(x: np.ndarray, positions: Sequence[int]) -> None:
     """Put each position's value in place. NumPy vectorises only a single-position partition."""
     if not positions:
         return
@@ -122,15 +143,13 @@ def _partition(x: Array, positions: Sequence[int]) -> None:
     _partition(x[..., split + 1 :], [p - split - 1 for p in positions if p > split])
 
 
-def common_size(sizes: Array) -> tuple[Array | int, int]:
+def common_size(sizes: Array) -> tuple[Size, int]:
     """A source's `size` and `max_n`, from the size of each column."""
-    most = int(sizes.max(initial=0))
+    most = int(np.max(sizes, initial=0))
     return (most if np.all(sizes == most) else sizes[..., None, None]), most
 
 
-def _gather(ordered: Array, ranks: Array) -> Array:
-    # Ranks are in range already, and clipping them is twice as fast as checking them.
-    if ranks.ndim == 2:
-        return ordered.take(ranks - 1, axis=-1, mode="clip")
-    starts = np.arange(-1, ordered.size - 1, ordered.shape[-1])
-    return ordered.take(ranks + starts.reshape(*ordered.shape[:-1], 1, 1), mode="clip")
+def row_windows(ranks: np.ndarray) -> np.ndarray:
+    """The first and last rank in each row of ``(..., Q, K)`` ranks, with shape ``(Q, 2)``."""
+    others = (*range(ranks.ndim - 2), -1)
+    return np.array([ranks.min(others), ranks.max(others)]).T

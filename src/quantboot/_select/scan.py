@@ -1,38 +1,47 @@
-"""One pass over a column: count the values in each bin, and keep those of some bins."""
+"""One pass over a column: count the values in each bin, and keep those of some bins.
+
+For a Dask array, a pass is an ordinary graph, run by whichever scheduler the caller has set up.
+"""
 
 import math
 import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
+from uuid import uuid4
 
 import numpy as np
 
-from quantboot._compiled import kernel_path
-from quantboot._select.dtypes import SCANNABLE, to_scannable, to_sortable
+from quantboot._backends.numpy import kernel_path
+from quantboot._notices import require
 from quantboot._select.kernel import N_CELLS, Grid, count_and_keep, histogram
+from quantboot._sources.arrays import ChunkedArray
+from quantboot._sources.dtypes import SCANNABLE, to_host_sortable, to_scannable
 from quantboot._threads import thread_count, thread_map
-from quantboot._types import Array
 
-_BLOCK = 2**18  # values at a time, where they are copied
+_BLOCK = 2**18  # Values that must be copied are scanned this many at a time.
 # Bytes at a time where they are not. Strided columns have to stay in the cache for their turns.
 _CONTIGUOUS_BLOCK, _STRIDED_BLOCK = 2**25, 2**23
 _MIN_FOR_A_THREAD = 2**21
 _PILOT_RANGE = 2**12, 2**22
 _PILOT_BLOCK = 2**13
 
+_FAN_IN = 8
+
+Place = tuple[int, ...]
+
 
 class Plan(NamedTuple):
     """Bin ``i`` holds the values from ``edges[i]`` up to, but not including, the next edge."""
 
     #: They rise from the least value of the sortable dtype, so every value but NaN has a bin.
-    edges: Array
+    edges: np.ndarray
     #: For each bin, whether its values are kept.
-    keep: Array
+    keep: np.ndarray
     #: How many values may be kept before they are thinned. None asks for a pilot sample.
     limit: int | None
-    #: As in `Request`.
-    unit: Any
+    #: For durations, the dtype in whose unit they are counted.
+    unit: np.dtype | None
     #: Roughly what part of the column will be kept.
     share: float = 0.0
     #: A plan with some of the edges, which keeps all values that the others could divide.
@@ -43,9 +52,9 @@ class Plan(NamedTuple):
 class Tally:
     """What a pass has found so far."""
 
-    counts: Array
+    counts: np.ndarray
     #: One in every `stride` of the values in the bins to keep, in no order.
-    kept: Array
+    kept: np.ndarray
     stride: int = 1
     nans: int = 0
     checksum: int = 0
@@ -68,7 +77,8 @@ class RunningTally:
             total.checksum += part.checksum
             offered = int(total.counts @ self._plan.keep)
             limit = self._plan.limit or 2 * pilot_size(offered)
-            stride_to_fit = 1 << (max(offered - 1, 0) // limit).bit_length()  # a power of two
+            # The stride is a power of two, so that strides divide each other.
+            stride_to_fit = 1 << (max(offered - 1, 0) // limit).bit_length()
             stride = max(total.stride, part.stride, stride_to_fit)
             if stride > total.stride:
                 thinned = subsample(total.kept, stride // total.stride, offered)
@@ -76,7 +86,7 @@ class RunningTally:
                 self._append(thinned)
             self._append(subsample(part.kept, stride // part.stride, offered + 1))
 
-    def _append(self, values: Array) -> None:
+    def _append(self, values: np.ndarray) -> None:
         start, stop = self.total.kept.size, self.total.kept.size + values.size
         if stop > self._room.size:
             self._room = np.empty(stop + stop // 4, values.dtype)
@@ -90,7 +100,7 @@ def pilot_size(n: int) -> int:
     return max(_PILOT_RANGE[0], min(int(n ** (2 / 3)), _PILOT_RANGE[1]))
 
 
-def subsample(values: Array, stride: int, seed: int | np.random.Generator) -> Array:
+def subsample(values: np.ndarray, stride: int, seed: int | np.random.Generator) -> np.ndarray:
     """One value at random from each `stride` of them, which no period in the data can fool."""
     if stride == 1 or not values.size:
         return values
@@ -99,20 +109,21 @@ def subsample(values: Array, stride: int, seed: int | np.random.Generator) -> Ar
     return values[places if places[-1] < values.size else places[:-1]]
 
 
-def pilot_sample(column: Array, unit: Any) -> Tally:
+def pilot_sample(column: np.ndarray, unit: np.dtype | None) -> Tally:
     """A subsample in one bin, whose count is only an estimate. It takes no pass."""
     stride = max(1, column.size // pilot_size(column.size))
-    step = stride * _PILOT_BLOCK  # in steps, so that Ctrl-C is heard while a disk seeks
+    # The sample is taken in steps, so that Ctrl-C is heard while a disk seeks.
+    step = stride * _PILOT_BLOCK
     kept, rng = [], np.random.default_rng(0)
     for start in range(0, column.size, step):
         values = _unmasked(subsample(column[start : start + step], stride, rng), unit)
         kept.append(values[values == values])
-    sample = to_sortable(np.concatenate(kept))
+    sample = to_host_sortable(np.concatenate(kept))
     return Tally(np.array([max(1, stride * sample.size)]), sample, stride=max(stride, 2))
 
 
 def scan_columns(
-    columns: Sequence[Array], plans: Sequence[Plan], *, is_chunk: bool = False
+    columns: Sequence[np.ndarray], plans: Sequence[Plan], *, is_chunk: bool = False
 ) -> list[Tally]:
     """Scan columns of one array. A chunk of a Dask array gets a checksum, and no threads."""
     totals = [RunningTally(plan, int(1.2 * plan.share * columns[0].size)) for plan in plans]
@@ -123,7 +134,8 @@ def scan_columns(
             block = _unmasked(column[part], plan.unit)
             counts, kept = _count_and_keep(block, plan)
             tally = Tally(counts, kept, nans=block.size - int(counts.sum()))
-            if is_chunk:  # a sum of bit patterns, which no order of summing changes
+            if is_chunk:
+                # The checksum adds bit patterns, so the order of summing does not change it.
                 bits = block.view(f"u{block.itemsize}")
                 tally.checksum = int(bits.sum(dtype=f"u{plan.edges.itemsize}"))
             total.add(tally)
@@ -132,7 +144,7 @@ def scan_columns(
     return [each.total for each in totals]
 
 
-def column_histogram(column: Array, grid: Grid, unit: Any) -> Array:
+def column_histogram(column: np.ndarray, grid: Grid, unit: np.dtype | None) -> np.ndarray:
     total, lock = np.zeros(N_CELLS, np.int64), threading.Lock()
 
     def count_block(part: slice) -> None:
@@ -144,7 +156,7 @@ def column_histogram(column: Array, grid: Grid, unit: Any) -> Array:
     return total
 
 
-def _for_each_block(work: Callable[[slice], None], column: Array, *, threads: bool) -> None:
+def _for_each_block(work: Callable[[slice], None], column: np.ndarray, *, threads: bool) -> None:
     """Working a block at a time bounds the memory, and lets Ctrl-C in."""
     n, stride = column.size, max(abs(column.strides[0]), column.itemsize)
     longest = _BLOCK
@@ -158,7 +170,7 @@ def _for_each_block(work: Callable[[slice], None], column: Array, *, threads: bo
     thread_map(work, parts, n_threads)
 
 
-def _count_and_keep(block: Array, plan: Plan) -> tuple[Array, Array]:
+def _count_and_keep(block: np.ndarray, plan: Plan) -> tuple[np.ndarray, np.ndarray]:
     if plan.brackets is None:
         (counts,), (kept,) = count_and_keep(block[None], plan.edges[None], plan.keep, plan.share)
         return counts, kept
@@ -170,5 +182,86 @@ def _count_and_keep(block: Array, plan: Plan) -> tuple[Array, Array]:
     return counts, kept
 
 
-def _unmasked(x: Array, unit: Any) -> Array:
+def _unmasked(x: np.ndarray, unit: np.dtype | None) -> np.ndarray:
     return to_scannable(x.compressed() if isinstance(x, np.ma.MaskedArray) else x, unit)
+
+
+def scan_chunks(columns: Sequence[tuple[ChunkedArray, Place, Plan]]) -> list[Tally]:
+    """One pass over columns of any number of arrays, in which each chunk is computed once."""
+    plans: dict[ChunkedArray, dict[Place, Plan]] = {}
+    for x, place, plan in columns:
+        plans.setdefault(x, {})[place] = plan
+    results = require("dask", extra="dask").compute(*(_graph(x, plans[x]) for x in plans))
+    tallies = {
+        (x, place): tally
+        for x, groups in zip(plans, results, strict=True)
+        for group in groups
+        for place, tally in group.items()
+    }
+    return [tallies[x, place] for x, place, _ in columns]
+
+
+def _graph(x: ChunkedArray, plans: dict[Place, Plan]) -> list[Any]:
+    """For each group of columns that share chunks, a tree that merges their tallies."""
+    # Optimising each arm alone would hide the tasks that the arms have in common.
+    chunks = x.array.to_delayed(optimize_graph=False)
+    lengths = x.chunks[: len(x.shape) - 1]
+    roots = []
+    for group in np.ndindex(chunks.shape[: len(lengths)]):
+        corner = [sum(axis[:at]) for axis, at in zip(lengths, group, strict=True)]
+        shape = tuple(axis[at] for axis, at in zip(lengths, group, strict=True))
+        tasks = _Tasks(corner, shape, plans, x.dtype)
+        if tasks.columns:
+            level = [_delayed(tasks.scan, chunk) for chunk in chunks[group].flat]
+            while len(level) > 1:
+                starts = range(0, len(level), _FAN_IN)
+                level = [_delayed(tasks.merge, level[at : at + _FAN_IN]) for at in starts]
+            roots += level
+    return roots
+
+
+def _delayed(function: Callable[[Any], Any], argument: Any) -> Any:
+    key = f"quantboot-{function.__name__}-{uuid4().hex}"
+    return require("dask", extra="dask").delayed(function)(argument, dask_key_name=key)
+
+
+class _Tasks:
+    """The tasks for one group of columns. Dask passes this object along without looking inside."""
+
+    def __init__(
+        self, corner: list[int], shape: Place, plans: dict[Place, Plan], dtype: np.dtype
+    ) -> None:
+        self.dtype = dtype
+        #: Each column's place in the array, its place in a chunk, and its plan.
+        self.columns = []
+        for in_chunk in np.ndindex(shape):
+            place = tuple(start + at for start, at in zip(corner, in_chunk, strict=True))
+            if place in plans:
+                self.columns.append((place, in_chunk, plans[place]))
+
+    def scan(self, chunk: np.ndarray) -> dict[Place, Tally]:
+        with np.errstate(all="ignore"):
+            chunk = _as_declared(np.asanyarray(chunk), self.dtype)
+            places, in_chunk, plans = zip(*self.columns, strict=True)
+            columns = [chunk[at] if at else chunk.ravel("K") for at in in_chunk]
+            return dict(zip(places, scan_columns(columns, plans, is_chunk=True), strict=True))
+
+    def merge(self, parts: Sequence[dict[Place, Tally]]) -> dict[Place, Tally]:
+        merged = {}
+        for place, _, plan in self.columns:
+            running = RunningTally(plan, sum(part[place].kept.size for part in parts))
+            for part in parts:
+                running.add(part[place])
+            merged[place] = running.total
+        return merged
+
+
+def _as_declared(chunk: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """Dask only guesses a dtype: a column of integers that has had nulls comes as floats."""
+    declared = chunk.astype(dtype, copy=False)
+    if not np.can_cast(chunk.dtype, dtype) and np.any((declared != chunk) & (declared == declared)):
+        raise TypeError(
+            f"The Dask data is declared as {dtype}, but a chunk holds {chunk.dtype} values that do "
+            f"not fit, as when integers have nulls. Call .astype('{chunk.dtype}') on it first."
+        )
+    return declared

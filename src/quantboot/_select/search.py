@@ -13,29 +13,151 @@ from typing import NamedTuple
 
 import numpy as np
 
-from quantboot._compiled import kernel_path
+from quantboot._backends.numpy import kernel_path
 from quantboot._ranks import rank_window
-from quantboot._select.base import Request, Source
-from quantboot._select.bins import Bins
-from quantboot._select.dask import ChunkedArray, scan_chunks
-from quantboot._select.dtypes import extremes, round_up, sortable_dtype
-from quantboot._select.kernel import N_CELLS, grid_over
-from quantboot._select.ordered import common_size
-from quantboot._select.scan import Plan, column_histogram, pilot_sample, scan_columns
-from quantboot._types import Array
+from quantboot._select.kernel import N_CELLS, count_and_keep, grid_over
+from quantboot._select.ordered import PartlySorted, common_size, row_windows
+from quantboot._select.scan import (
+    Plan,
+    Tally,
+    column_histogram,
+    pilot_sample,
+    scan_chunks,
+    scan_columns,
+)
+from quantboot._sources import Request, Source
+from quantboot._sources.arrays import ChunkedArray
+from quantboot._sources.dtypes import (
+    extremes,
+    next_above,
+    next_below,
+    padded,
+    round_up,
+    sortable_dtype,
+)
 
 _MAX_PASSES = 24
 # A histogram pass takes as long as keeping and sorting this share of a column.
 _HISTOGRAM_COST = 0.06
 
+# With this margin a bracket misses once in 2,000 tries, which costs further passes.
+_DEVIATIONS = 3.5
+_DEVIATIONS_AFTER_THE_PILOT = 6.0
+_HEAVY_TIE = 16  # A value that a sample holds more often than this is counted, not kept.
+_BUDGET = 2**23  # A pass may keep this many values, beyond the windows themselves.
+_BUDGET_A_WINDOW = 2**12
+_EDGES_TO_KEEP = 12  # Keeping a value costs about as much as comparing it with this many edges.
+
 
 class Column(NamedTuple):
-    array: Array  # or a ChunkedArray
+    array: np.ndarray | ChunkedArray
     #: Its index along the batch axes.
     place: tuple[int, ...]
 
 
-def scan_arrays(arrays: Sequence[Array | ChunkedArray], request: Request) -> list[Source]:
+class Bins:
+    """The outcome of one pass over one column, or a pilot sample of it in a single bin."""
+
+    def __init__(self, plan: Plan, tally: Tally) -> None:
+        self.plan, self.counts = plan, tally.counts
+        self.nans, self.checksum = tally.nans, tally.checksum
+        self.is_pilot = plan.limit is None
+        #: All that the bins to keep hold, or else a sample of that.
+        self._kept = PartlySorted(tally.kept)
+        #: How many values, and how many kept values, lie below each edge and in all.
+        self._below = _totals_before(tally.counts)
+        if tally.stride == 1:
+            self._kept_below = _totals_before(tally.counts * plan.keep)
+        else:
+            inner = () if self.is_pilot else self._kept.sorted().searchsorted(plan.edges[1:])
+            self._kept_below = np.array([0, *inner, self._kept.size])
+        self.size = int(self._below[-1])
+        self._tops = _tops(plan.edges)
+        self._is_tie = plan.edges == self._tops
+        #: The bins whose every value is known.
+        self._is_known = self._is_tie | (tally.counts == 0) | (plan.keep & (tally.stride == 1))
+
+    def covers(self, windows: np.ndarray) -> bool:
+        """Whether all values from the first to the last rank of each window are known."""
+        first, last = self._bin_of(windows).T
+        unknown_before = _totals_before(~self._is_known)
+        return not np.count_nonzero(unknown_before[first] - unknown_before[last + 1])
+
+    def values_at(self, ranks: np.ndarray, windows: np.ndarray) -> np.ndarray:
+        """The order statistics at ``(..., Q, K)`` ranks, whose rows lie in covered `windows`."""
+        bins, shift = self._bin_of(windows), self._kept_below - self._below - 1
+        is_tie = self._is_tie[bins]
+        first = np.where(is_tie, self._kept_below[bins], windows + shift[bins])[:, 0]
+        last = np.where(is_tie, self._kept_below[bins] - 1, windows + shift[bins])[:, 1]
+        kept = self._kept.sort_between(first, last + 1)
+        # Most often each row lies in one bin, and then no rank needs a search.
+        bins = self._bin_of(ranks) if np.count_nonzero(bins[:, 0] - bins[:, 1]) else bins[:, :1]
+        if not kept.size:
+            return np.broadcast_to(self.plan.edges[bins], ranks.shape)
+        values = kept.take(ranks + shift[bins], mode="clip")
+        if self._is_tie.any():
+            return np.where(self._is_tie[bins], self.plan.edges[bins], values)
+        return values
+
+    def count_below(self, edges: np.ndarray) -> np.ndarray | None:
+        """How many values lie below each edge, or None if that takes another pass."""
+        bins = self.plan.edges.searchsorted(edges, "right") - 1
+        if not np.all(self._is_known[bins] | (edges == self.plan.edges[bins])):
+            return None
+        return self._kept.sorted().searchsorted(edges) + (self._below - self._kept_below)[bins]
+
+    def brackets(self, windows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A value at or below each window and one at or above it, most likely."""
+        bins = self._bin_of(windows)
+        start, sampled = self._kept_below[bins], self._kept_below[bins + 1] - self._kept_below[bins]
+        # The rank of an order statistic within a sample of its bin is binomial.
+        share = (windows - self._below[bins]) / self.counts[bins]
+        deviations = _DEVIATIONS if self.is_pilot else _DEVIATIONS_AFTER_THE_PILOT
+        margin = deviations * (np.sqrt(sampled * share * (1 - share)) + 2)
+        places = np.rint(sampled * share + margin * [-1, 1] - [1, 0]).astype(np.int64)
+        inside = (places >= 0) & (places < sampled)
+        places = start + np.minimum(np.maximum(places, 0), sampled)
+        sample = self._kept.sort_between(places[:, 0], places[:, 1] + 1)
+
+        bounds = np.where([True, False], self.plan.edges[bins], self._tops[bins])
+        bounds[inside] = sample[places[inside]]
+        return bounds[:, 0], bounds[:, 1]
+
+    def plan_to_keep(
+        self, low: np.ndarray, high: np.ndarray, windows: np.ndarray, resolution: float | None
+    ) -> Plan:
+        """A pass that finds all values in the brackets, and their neighbours at `resolution`."""
+        if resolution and self.is_pilot:
+            # The neighbours are tried only once, as they may be too many to keep.
+            low, high = padded(low, high, resolution)
+        low, high = np.sort(low), np.sort(high)
+        stops = next_above(high[high < self._tops[-1]])  # No edge lies above the greatest value.
+        outer = np.unique(np.concatenate([self.plan.edges[:1], low, stops]))
+        is_bracket = _is_bracketed(outer, low, high)
+        _, (sample,) = count_and_keep(self._kept.unordered()[None], outer[None], is_bracket, 0.1)
+        sample.sort()
+
+        ties = sample[_HEAVY_TIE:]
+        ties = np.concatenate([ties[ties == sample[: ties.size]], self.plan.edges[self._is_tie]])
+        ties = np.unique(ties[_is_bracketed(ties, low, high)])
+        edges = np.unique(np.concatenate([outer, ties, next_above(ties)]))
+        keep = _is_bracketed(edges, low, high) & (edges != _tops(edges))
+        tied = int(np.sum(sample.searchsorted(ties, "right") - sample.searchsorted(ties)))
+
+        width = int(np.sum(windows[:, 1] - windows[:, 0] + 1))
+        limit = 2 * width + max(_BUDGET, _BUDGET_A_WINDOW * len(windows))
+        weight = int(self.counts @ self.plan.keep) / max(self._kept.size * self.size, 1)
+        plan = Plan(edges, keep, limit, self.plan.unit, (sample.size - tied) * weight)
+        bracketed = sample.size * weight
+        if outer.size + 1 + bracketed * (_EDGES_TO_KEEP + edges.size) < edges.size:
+            return plan._replace(brackets=Plan(outer, is_bracket, limit, plan.unit, bracketed))
+        return plan
+
+    def _bin_of(self, ranks: np.ndarray) -> np.ndarray:
+        return self._below[1:-1].searchsorted(ranks)
+
+
+def scan_arrays(arrays: Sequence[np.ndarray | ChunkedArray], request: Request) -> list[Source]:
     """Find the windows around the quantiles, in passes that all the arrays share."""
     columns = [Column(x, place) for x in arrays for place in np.ndindex(x.shape[:-1])]
     with np.errstate(all="ignore"):
@@ -51,7 +173,7 @@ def scan_arrays(arrays: Sequence[Array | ChunkedArray], request: Request) -> lis
 class ScanSource(Source):
     """Reads what the passes kept, and makes more of them for what they did not."""
 
-    def __init__(self, x: Array | ChunkedArray, found: list[Bins], request: Request) -> None:
+    def __init__(self, x: np.ndarray | ChunkedArray, found: list[Bins], request: Request) -> None:
         self._batch, self._dtype = x.shape[:-1], sortable_dtype(x.dtype)
         self._columns = [Column(x, place) for place in np.ndindex(self._batch)]
         self._found, self._request, self._lock = found, request, threading.Lock()
@@ -60,7 +182,7 @@ class ScanSource(Source):
         if any(bins.nans for bins in found):
             self.has_nan = np.reshape([bins.nans > 0 for bins in found], (*self._batch, 1, 1))
 
-    def values_at(self, ranks: Array, span: int) -> Array:
+    def values_at(self, ranks: np.ndarray, span: int) -> np.ndarray:
         ranks, rows = self._by_column(ranks)
         values = np.zeros(ranks.shape, self._dtype)
         if not ranks.size:
@@ -73,7 +195,7 @@ class ScanSource(Source):
                 values[row] = bins.values_at(ranks[row], own.clip(1, bins.size))
         return values
 
-    def count_below(self, edges: Array) -> Array:
+    def count_below(self, edges: np.ndarray) -> np.ndarray:
         edges, rows = self._by_column(edges)
         edges, too_high = round_up(edges, self._dtype)
         found, plans = self._found, {}
@@ -85,10 +207,12 @@ class ScanSource(Source):
                 unique = np.union1d(edges[row], extremes(self._dtype)[:1])
                 plans[at] = Plan(unique, np.zeros(unique.size, bool), 1, self._request.unit)
         for at, bins in _run_pass(self._columns, plans, found).items():
-            counts[rows[at]] = bins.count_below(edges[rows[at]])
+            known = bins.count_below(edges[rows[at]])
+            assert known is not None
+            counts[rows[at]] = known
         return np.where(too_high, self.size, counts)
 
-    def _by_column(self, x: Array) -> tuple[Array, list[tuple[int | slice, ...]]]:
+    def _by_column(self, x: np.ndarray) -> tuple[np.ndarray, list[tuple[int | slice, ...]]]:
         """`x` broadcast against the batch, and the index of each column's part of it."""
         batch = np.broadcast_shapes(self._batch, x.shape[:-2])
         own = (1,) * (len(batch) - len(self._batch)) + self._batch
@@ -113,7 +237,10 @@ def _pilot_samples(columns: list[Column], request: Request) -> list[Bins]:
 
 
 def _search(
-    columns: list[Column], found: list[Bins], request: Request, windows: list[Array] | None = None
+    columns: list[Column],
+    found: list[Bins],
+    request: Request,
+    windows: list[np.ndarray] | None = None,
 ) -> list[Bins]:
     """Make passes until each column's `windows` are known: by default, those of the quantiles."""
     found = list(found)
@@ -132,7 +259,7 @@ def _search(
     raise RuntimeError(f"The data did not keep its order through {_MAX_PASSES} passes over it.")
 
 
-def _next_plan(column: Column, bins: Bins, windows: Array, request: Request) -> Plan:
+def _next_plan(column: Column, bins: Bins, windows: np.ndarray, request: Request) -> Plan:
     plan = bins.plan_to_keep(*bins.brackets(windows), windows, request.resolution)
     in_margins = plan.share - np.sum(windows[:, 1] - windows[:, 0]) / bins.size
     is_cheap = kernel_path() != "numpy" and not isinstance(column.array, ChunkedArray)
@@ -142,12 +269,13 @@ def _next_plan(column: Column, bins: Bins, windows: Array, request: Request) -> 
     return narrower if narrower.share < plan.share else plan
 
 
-def _by_histogram(column: Column, plan: Plan, request: Request) -> tuple[Array, Array]:
+def _by_histogram(column: Column, plan: Plan, request: Request) -> tuple[np.ndarray, np.ndarray]:
     """Brackets with next to no margin, from a pass that counts the values in many cells."""
+    assert isinstance(column.array, np.ndarray)
     grid, dtype = grid_over(plan.edges[1:]), plan.edges.dtype
     ends = column_histogram(column.array[column.place], grid, request.unit)[:-1].cumsum()
     cells = ends.searchsorted(merge_windows(quantile_windows(int(ends[-1]), request)))
-    cells += [-1, 2]  # a cell to spare on each side, since where one starts is rounded
+    cells += [-1, 2]  # Each side gets a cell to spare, since where a cell starts is rounded.
     bounds = np.where(cells < 1, -np.inf, np.where(cells > N_CELLS - 2, np.inf, grid.starts(cells)))
     bounds, too_high = round_up(bounds, dtype)
     bounds[too_high] = extremes(dtype)[1]
@@ -192,21 +320,31 @@ def _check_unchanged(earlier: Bins, later: Bins) -> None:
         )
 
 
-def quantile_windows(n: int, request: Request) -> Array:
-    """The first and last rank that may be read for each quantile, with shape ``(Q, 2)``."""
-    return np.array([rank_window(max(n, 1), q) for q in request.q])
+def quantile_windows(n: int, request: Request) -> np.ndarray:
+    """The first and last rank likely to be read for each quantile, with shape ``(Q, 2)``."""
+    return np.array([rank_window(max(n, 1), q, request.reach) for q in request.q])
 
 
-def row_windows(ranks: Array) -> Array:
-    """The first and last rank in each row of ``(..., Q, K)`` ranks, with shape ``(Q, 2)``."""
-    others = (*range(ranks.ndim - 2), -1)
-    return np.array([ranks.min(others), ranks.max(others)]).T
-
-
-def merge_windows(windows: Array) -> Array:
-    """The same ranks as windows that are in order and do not touch."""
+def merge_windows(windows: np.ndarray) -> np.ndarray:
+    """Windows that are in order and do not touch, and cover the ranks that `windows` do."""
     if len(windows) == 1:
         return windows
     first, last = np.sort(windows.astype(np.int64), axis=0).T
     gaps = first[1:] > last[:-1] + 1
     return np.stack([first[np.append(True, gaps)], last[np.append(gaps, True)]], axis=-1)
+
+
+def _totals_before(counts: np.ndarray) -> np.ndarray:
+    totals = np.zeros(counts.size + 1, np.int64)
+    np.add.accumulate(counts, dtype=np.int64, out=totals[1:])
+    return totals
+
+
+def _tops(edges: np.ndarray) -> np.ndarray:
+    """The greatest value that each bin can hold."""
+    return np.concatenate([next_below(edges[1:]), extremes(edges.dtype)[1:]])
+
+
+def _is_bracketed(values: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """For bounds that are each in order."""
+    return low.searchsorted(values, "right") > high.searchsorted(values)

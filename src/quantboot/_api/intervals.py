@@ -1,0 +1,290 @@
+"""The public functions for arrays: a difference, one sample, and the distribution of a rank."""
+
+import numpy as np
+
+from quantboot._api import options, run_core, warn_if_unreliable
+from quantboot._api.inputs import check_units, warn_if_misaligned
+from quantboot._backends import HOST
+from quantboot._core import algorithm_for, one_sample, one_sample_replicates
+from quantboot._intervals.results import (
+    ConfidenceInterval,
+    DifferenceResult,
+    QuantileResult,
+    RankDistribution,
+)
+from quantboot._ranks.bounds import rank_pmf
+from quantboot._sources.arrays import SampleLike
+from quantboot._types import ArrayLike, Resolution, ResultArray, Rng
+
+
+def quantile_diff_ci(
+    control: SampleLike,
+    treatment: SampleLike,
+    q: ArrayLike = 0.5,
+    *,
+    relative: bool = False,
+    confidence_level: float = 0.95,
+    alternative: options.Alternative = "two-sided",
+    method: options.Method = "binomial",
+    n_resamples: float = 10_000,
+    simultaneous: bool = False,
+    axis: int | None = 0,
+    nan_policy: options.NanPolicy = "propagate",
+    rng: Rng = None,
+    keep_distribution: bool = True,
+    resolution: Resolution | None = None,
+    paired: bool = False,
+    sequential_size: int | None = None,
+) -> DifferenceResult:
+    """A bootstrap interval and p-value for a difference in quantiles, without resampling.
+
+    Parameters
+    ----------
+    control, treatment : array_like, Sorted, Counts, Histogram, Grouped or Clustered
+        Samples of one array library and on one device, independent unless `paired`. They may differ
+        in length. Their other axes broadcast, so one control can serve many treatments.
+    q : float or 1-D sequence of floats
+        The quantiles, each strictly between 0 and 1.
+    relative : bool
+        Whether the effect is ``(treatment - control) / abs(control)`` and not the difference.
+    confidence_level : float
+        Strictly between 0 and 1.
+    alternative : {"two-sided", "less", "greater"}
+        The effect that the p-value looks for. ``"less"`` gives only an upper bound, and
+        ``"greater"`` only a lower one.
+    method : {"binomial", "poisson", "multinomial"}
+        The distribution of a replicate's rank. ``"binomial"`` is the fastest, and is an
+        approximation that thin tails show. ``"poisson"`` is exactly the Poisson bootstrap.
+        ``"multinomial"`` is exactly the percentile method of `scipy.stats.bootstrap` on
+        `numpy.quantile`.
+    n_resamples : int or math.inf
+        The number of replicates, at most 20,000,000 over all quantiles. ``math.inf`` gives
+        their limit, with no randomness, for ``"binomial"`` and ``"poisson"``.
+    simultaneous : bool
+        Whether the intervals and p-values hold for all of `q` at once.
+    axis : int or None
+        The axis of observations. None flattens. A 1-D arm takes its only axis.
+    nan_policy : {"propagate", "omit", "raise"}
+        Whether NaN makes its column's result NaN, is left out, or raises `ValueError`.
+    rng : None, int, or the backend's generator or key
+        The source of randomness. No global state is used. Under ``jit`` it cannot be None.
+    keep_distribution : bool
+        Whether to return the replicates. In a large batch they take most of the memory.
+    resolution : float or timedelta, optional
+        The step to which the values were rounded, such as 1 for whole milliseconds. Each tie is
+        then read as if spread evenly over its step. Do not use it for truly discrete values.
+    paired : bool
+        Whether the arms hold the same units. Two arrays are paired by row, and two `Clustered`
+        samples by id. A unit may be missing from one arm, and then still counts in the other.
+    sequential_size : int, optional
+        Makes the interval and p-value hold however often you look and whenever you stop, in large
+        samples. It is the size of an arm at which they are tightest. Fix it before the first look.
+
+    Returns
+    -------
+    result
+        With `estimate`, `confidence_interval` (`low` and `high`), `pvalue`, `standard_error`,
+        `control`, `treatment` and `reliable`, each of shape ``(*q.shape, *batch)``, and
+        `bootstrap_distribution`, which adds a last axis or is None.
+
+    Warns
+    -----
+    UnreliableIntervalWarning
+        Where `reliable` is False.
+
+    Examples
+    --------
+    >>> import math, numpy as np, quantboot as qb
+    >>> control = np.arange(1001)
+    >>> qb.quantile_diff_ci(control, control + 40, q=0.9, n_resamples=math.inf)
+    Difference in quantiles, 95% interval (binomial)
+      q  control  treatment  estimate  low  high   pvalue  reliable
+    0.9      900        940        40   14    66  0.00328      True
+    """
+    settings = options.difference_settings(
+        q,
+        relative=relative,
+        confidence_level=confidence_level,
+        alternative=alternative,
+        method=method,
+        n_resamples=n_resamples,
+        simultaneous=simultaneous,
+        nan_policy=nan_policy,
+        keep_distribution=keep_distribution,
+        resolution=resolution,
+        paired=paired,
+        sequential_size=sequential_size,
+    )
+    data: dict[str, object] = {"control": control, "treatment": treatment}
+    check_units(data)
+    fields, reasons = run_core(algorithm_for(settings), settings, data, axis, rng)
+    warn_if_misaligned(control, treatment, axis)
+    warn_if_unreliable(reasons)
+    interval = ConfidenceInterval(fields.pop("low"), fields.pop("high"))
+    replicates = fields.pop("bootstrap_distribution", None)
+    return DifferenceResult(
+        confidence_interval=interval,
+        bootstrap_distribution=replicates,
+        _settings=settings,
+        **fields,
+    )
+
+
+def quantile_ci(
+    x: SampleLike,
+    q: ArrayLike = 0.5,
+    *,
+    confidence_level: float = 0.95,
+    alternative: options.Alternative = "two-sided",
+    method: options.OneSampleMethod = "order-statistic",
+    axis: int | None = 0,
+    nan_policy: options.NanPolicy = "propagate",
+    resolution: Resolution | None = None,
+    sequential_size: int | None = None,
+) -> QuantileResult:
+    """A confidence interval for a quantile, between two order statistics. It is not random.
+
+    Parameters
+    ----------
+    x : array_like, Sorted, Counts, Histogram, Grouped or Clustered
+        The sample.
+    q : float or 1-D sequence of floats
+        The quantiles, each strictly between 0 and 1.
+    confidence_level : float
+        Strictly between 0 and 1.
+    alternative : {"two-sided", "less", "greater"}
+        ``"less"`` gives only an upper bound, and ``"greater"`` only a lower one.
+    method : {"order-statistic", "binomial", "poisson"}
+        ``"order-statistic"`` covers at least as often as the level says, for any distribution.
+        The others bound the bootstrap's percentile interval, by that distribution of its ranks.
+    axis : int or None
+        The axis of observations. None flattens.
+    nan_policy : {"propagate", "omit", "raise"}
+        Whether NaN makes its column's result NaN, is left out, or raises `ValueError`.
+    resolution : float or timedelta, optional
+        The step to which the values were rounded, such as 1 for whole milliseconds. Each tie is
+        then read as if spread evenly over its step. Do not use it for truly discrete values.
+    sequential_size : int, optional
+        Makes the interval hold however often you look and whenever you stop. It is the size at
+        which the interval is tightest. Fix it before the first look. The guarantee is exact for the
+        default method on independent values, and otherwise holds in large samples.
+
+    Returns
+    -------
+    result
+        With `estimate`, `confidence_interval` (`low` and `high`) and `reliable`, each of shape
+        ``(*q.shape, *batch)``. A bound that the sample is too small to give is infinite.
+
+    Warns
+    -----
+    UnreliableIntervalWarning
+        Where `reliable` is False.
+
+    Examples
+    --------
+    >>> import quantboot as qb
+    >>> qb.quantile_ci(range(1, 21))
+    Quantile, 95% interval (order-statistic)
+      q  estimate  low  high  reliable
+    0.5      10.5    6    15      True
+    """
+    settings = options.basic_settings(q, method, options.OneSampleMethod, nan_policy, resolution)
+    settings = options.with_interval(settings, confidence_level, alternative, sequential_size)
+    fields, reasons = run_core(one_sample, settings, {"x": x}, axis)
+    warn_if_unreliable(reasons)
+    interval = ConfidenceInterval(fields.pop("low"), fields.pop("high"))
+    return QuantileResult(confidence_interval=interval, _settings=settings, **fields)
+
+
+def bootstrap_quantiles(
+    x: SampleLike,
+    q: ArrayLike,
+    *,
+    method: options.Method = "multinomial",
+    n_resamples: int = 10_000,
+    axis: int | None = 0,
+    nan_policy: options.NanPolicy = "propagate",
+    rng: Rng = None,
+    resolution: Resolution | None = None,
+) -> ResultArray:
+    """Bootstrap replicates of several quantiles, as if each came from one resample.
+
+    Use them to bootstrap any function of quantiles, such as an interquartile range.
+
+    Parameters
+    ----------
+    x : array_like, Sorted, Counts, Histogram or Grouped
+        The sample.
+    q : float or 1-D sequence of floats
+        The quantiles, each strictly between 0 and 1.
+    method : {"multinomial", "poisson", "binomial"}
+        The first two have exactly the joint distribution of their bootstrap. ``"binomial"`` joins
+        the quantiles by their large-sample correlation.
+    n_resamples : int
+        The number of replicates, at most 20,000,000 over all quantiles.
+    axis : int or None
+        The axis of observations. None flattens.
+    nan_policy : {"propagate", "omit", "raise"}
+        Whether NaN makes its column's replicates NaN, is left out, or raises `ValueError`.
+    rng : None, int, or the backend's generator or key
+        The source of randomness. Under ``jit`` it cannot be None.
+    resolution : float or timedelta, optional
+        The step to which the values were rounded, such as 1 for whole milliseconds. Each tie is
+        then read as if spread evenly over its step. Do not use it for truly discrete values.
+
+    Returns
+    -------
+    array
+        Of shape ``(*q.shape, *batch, n_resamples)``.
+
+    Examples
+    --------
+    >>> import numpy as np, quantboot as qb
+    >>> lower, upper = qb.bootstrap_quantiles(np.arange(1001), [0.25, 0.75], rng=0)
+    >>> print(round(np.std(upper - lower)))
+    16
+    """
+    settings = options.basic_settings(q, method, options.Method, nan_policy, resolution)
+    count = options.whole_number("n_resamples", n_resamples)
+    settings = settings._replace(n_resamples=count, simultaneous=True, keep_distribution=True)
+    fields, _ = run_core(one_sample_replicates, settings, {"x": x}, axis, rng)
+    return fields["bootstrap_distribution"]
+
+
+def rank_distribution(
+    n: int, q: float, *, method: options.TableMethod = "binomial"
+) -> RankDistribution:
+    """The distribution of the rank that a quantile's bootstrap replicate has in the sample.
+
+    Parameters
+    ----------
+    n : int
+        The sample size.
+    q : float
+        The quantile, strictly between 0 and 1.
+    method : {"binomial", "poisson"}
+        Bin(n + 1, q) clamped to 1..n, or the exact distribution under the Poisson bootstrap.
+
+    Returns
+    -------
+    result
+        With NumPy arrays `ranks`, which are consecutive and 1-based, and `pmf`. Ranks that
+        together have a probability below about 1e-16 are left out.
+
+    Examples
+    --------
+    >>> import quantboot as qb
+    >>> table = qb.rank_distribution(3, 0.5)
+    >>> print(table.ranks, table.pmf)
+    [1 2 3] [0.3125 0.375  0.3125]
+    """
+    size, q = options.whole_number("n", n), options.probability("q", q)
+    if size >= 2**62:
+        raise ValueError(f"n must be below 2**62, not {size}.")
+    with HOST.context():
+        table = rank_pmf(
+            HOST, (q,), options.choice("method", method, options.TableMethod), size, size
+        )
+    ranks = np.asarray(table.ranks[0])
+    pmf = np.bincount(ranks - ranks[0], table.pmf[0]).astype(np.float64, copy=False)
+    return RankDistribution(np.arange(ranks[0], ranks[-1] + 1, dtype=np.int64), pmf)

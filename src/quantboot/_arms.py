@@ -1,0 +1,150 @@
+"""Where sources and designs meet: prepare each arm, and read its order statistics."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from quantboot._backends import Backend
+from quantboot._designs import Design
+from quantboot._designs.scores import ArrayScores, Scores
+from quantboot._ranks import estimate_ranks, rescale_ranks, window_width
+from quantboot._select import array_sources
+from quantboot._settings import Settings
+from quantboot._sources import Interpolation, Request, Sample, Source, readable_size
+from quantboot._sources.arrays import ArraySample
+from quantboot._sources.buckets import spread_ties
+from quantboot._types import Array, Size
+
+
+class Arm(NamedTuple):
+    """A sample that is ready to be read. Its arrays broadcast against ``(*batch, Q, 1)``."""
+
+    source: Source
+    scores: Scores
+    design: Design
+    #: The number of values. An empty column is read as if it had one, and flagged later.
+    n: Size
+    #: How many independent values they are worth. Ranks are worked out for this size.
+    n_effective: Size
+    #: A bound on both sizes that the host knows.
+    max_n: int
+    #: Whether the source will be read again for another block of the batch.
+    is_shared: bool
+
+
+@dataclass(eq=False)
+class OpenSample(Sample):
+    """A sample whose source was made ahead, to serve several blocks of a batch.
+
+    It is a single column, or the groups of one array or table.
+    """
+
+    source: Source
+    scores: Scores
+    #: The shape of the batch, which for groups is ``(n_groups,)``.
+    columns: tuple[int, ...]
+
+    @property
+    def batch(self) -> tuple[int, ...]:
+        return self.columns
+
+    @property
+    def max_n(self) -> int:
+        return self.source.max_n
+
+    def block(self, axis: int, part: slice) -> OpenSample:
+        if axis != -1 or math.prod(self.batch) == 1:
+            return self
+        return OpenSample(self.source.take(part), self.scores.take(part), (part.stop - part.start,))
+
+    def take(self, groups: np.ndarray) -> OpenSample:
+        """The groups with these numbers, which may repeat."""
+        return OpenSample(self.source.take(groups), self.scores.take(groups), groups.shape)
+
+
+class OrderStatistics(NamedTuple):
+    """The values that were read from an arm."""
+
+    #: The two between which the estimate lies, and the weight of the upper one.
+    neighbours: Array
+    weight: Array
+    #: Those at the ranks that were asked for.
+    values: Array
+    #: Present where the values were spread over buckets.
+    interpolation: Interpolation | None = None
+
+
+def prepare(
+    backend: Backend, settings: Settings, samples: Sequence[Sample], designs: Sequence[Design]
+) -> list[Arm]:
+    """Count and order each sample, and have its design compute its effective size."""
+    arms = []
+    opened = open_samples(backend, settings, samples)
+    for given, sample, design in zip(samples, opened, designs, strict=True):
+        n, max_n = readable_size(backend, sample.source), max(sample.max_n, 1)
+        n_effective = design.effective_size(backend, settings, sample.scores, n)
+        if not design.is_independent and not getattr(n_effective, "ndim", 0):
+            # A design may give one number, but ranks are moved on the device.
+            n_effective = backend.indexes([[0]]) + n_effective
+        max_n = max(max_n, design.max_effective_size(max_n))
+        is_shared = sample is given
+        arms.append(Arm(sample.source, sample.scores, design, n, n_effective, max_n, is_shared))
+    return arms
+
+
+def open_samples(
+    backend: Backend, settings: Settings, samples: Sequence[Sample]
+) -> list[OpenSample]:
+    """Make the source of each sample that has none yet. This is the pass over the data."""
+    request = request_for(settings)
+    closed = [sample for sample in samples if isinstance(sample, ArraySample)]
+    sources = {sample: sample.source(backend, request) for sample in closed}
+    bare = [sample for sample, source in sources.items() if source is None]
+    sources.update(zip(bare, array_sources(backend, bare, request), strict=True))
+
+    opened = []
+    for sample in samples:
+        if isinstance(sample, ArraySample) and (source := sources[sample]):
+            scores = ArrayScores(backend, settings, sample, source)
+            sample = OpenSample(source, scores, sample.batch)
+        assert isinstance(sample, OpenSample)
+        opened.append(sample)
+    return opened
+
+
+def request_for(settings: Settings) -> Request:
+    request = Request(settings.q, settings.nan_policy == "omit", settings.unit, settings.resolution)
+    if not settings.is_random:
+        return request
+    # By a normal tail bound, about one call in a thousand draws a rank that is further out.
+    n_draws = settings.n_resamples * len(settings.q)
+    return request._replace(reach=math.sqrt(2 * math.log(100 * n_draws)))
+
+
+def order_statistics(
+    backend: Backend, settings: Settings, arm: Arm, ranks: Array
+) -> OrderStatistics:
+    """Read the arm's estimate, and its values at `ranks` that were made for `n_effective`."""
+    span = window_width(settings.q, arm.max_n)
+    if not arm.design.is_independent:
+        ranks = rescale_ranks(backend, settings.q, ranks, arm.n_effective, arm.n)
+        span = arm.max_n
+    if settings.sequential_size and settings.is_one_sample:  # These bounds can lie anywhere.
+        span = arm.max_n
+    neighbours, weight = estimate_ranks(backend, settings.q, arm.n)
+    together = backend.xp.concat(backend.rows.broadcast(neighbours, ranks), axis=-1)
+
+    source = arm.source
+    interpolation = source.interpolation(neighbours[..., :1])
+    if interpolation is None and settings.resolution is not None:
+        values, interpolation = spread_ties(backend, source, together, span, settings.resolution)
+    else:
+        values = source.values_at(together, span)
+    if not arm.is_shared:  # On a device, this makes room to sort the other arm.
+        source.release()
+    return OrderStatistics(values[..., :2], weight, values[..., 2:], interpolation)

@@ -1,0 +1,129 @@
+"""Work through a batch a block of columns at a time, so that memory does not grow with it."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cache
+
+import numpy as np
+
+from quantboot._arms import open_samples, prepare
+from quantboot._backends import HOST, Backend
+from quantboot._core import Algorithm
+from quantboot._designs import Design
+from quantboot._ranks import window_width
+from quantboot._ranks.draws import Noise
+from quantboot._select import reads_in_place
+from quantboot._settings import Settings
+from quantboot._sources import Sample
+from quantboot._sources.arrays import ArraySample
+from quantboot._sources.grouped import GroupedSample
+from quantboot._threads import thread_map
+from quantboot._types import Array, Fields
+
+# A table of `poisson` ranks takes as long as this many replicates. Short blocks let Ctrl-C in.
+_POISSON_TABLE_COST = 2**15
+# A block holds this many columns that share cache lines, however long they are.
+_INTERLEAVED_COLUMNS = 16
+
+
+def in_blocks(
+    algorithm: Algorithm,
+    backend: Backend,
+    settings: Settings,
+    samples: Sequence[Sample],
+    designs: Sequence[Design],
+    noise: Sequence[Noise],
+) -> Fields:
+    """Prepare the arms and run `algorithm`. Each field has the full shape ``(*batch, Q, K)``."""
+    if backend is HOST:
+        _keep_freed_memory()
+
+    def opened(sample: Sample) -> Sample:
+        return open_samples(backend, settings, [sample])[0]
+
+    batches = [sample.batch for sample in samples]
+    batch = np.broadcast_shapes(*batches) if any(batches) else ()
+    # Groups are sorted together, so their source is made before they are cut into blocks.
+    samples = [opened(x) if isinstance(x, GroupedSample) else x for x in samples]
+    wide = [sample for sample, own in zip(samples, batches, strict=True) if math.prod(own) > 1]
+    can_be_cut = wide and not any(sample.is_chunked for sample in wide)
+    cost = math.prod(batch) * max(_column_cost(settings, x) for x in wide) if can_be_cut else 0
+    if cost <= backend.block_size:
+        fields = algorithm(backend, settings, prepare(backend, settings, samples, designs), noise)
+        rows = (*batch, len(settings.q))
+        return {name: _broadcast(backend, array, rows) for name, array in fields.items()}
+
+    # A single column that serves the whole batch is ordered only once.
+    samples = [sample if sample in wide else opened(sample) for sample in samples]
+    axis = int(np.argmax(batch))
+    step = max(1, int(backend.block_size * batch[axis] // cost))
+    parts = [slice(at, min(at + step, batch[axis])) for at in range(0, batch[axis], step)]
+
+    def work(part: slice) -> Fields:
+        block = [sample.block(axis - len(batch), part) for sample in samples]
+        # A block of a batch with several axes may still be too large.
+        fields = in_blocks(algorithm, backend, settings, block, designs, noise)
+        rows = (*batch[:axis], part.stop - part.start, *batch[axis + 1 :], len(settings.q))
+        return {name: _broadcast(backend, array, rows) for name, array in fields.items()}
+
+    if backend is HOST:
+        return _join_on_threads(work, parts, axis)
+    done = [work(part) for part in parts]
+    return {name: backend.xp.concat([each[name] for each in done], axis=axis) for name in done[0]}
+
+
+def _column_cost(settings: Settings, sample: Sample) -> int:
+    """Roughly, the most values that the work on one column holds at a time."""
+    length = 0
+    if isinstance(sample, ArraySample):
+        length = sample.shape[-1]
+        if _is_interleaved(sample, settings):
+            length = min(length, int(HOST.block_size) // _INTERLEAVED_COLUMNS)
+    ranks = settings.n_resamples
+    if not settings.is_random:
+        ranks = window_width(settings.q, sample.max_n)
+        ranks += _POISSON_TABLE_COST * (settings.method == "poisson")
+    return max(length, len(settings.q) * int(ranks))
+
+
+def _is_interleaved(sample: ArraySample, settings: Settings) -> bool:
+    """Whether columns share cache lines and are read without a copy, and so best read together."""
+    x = sample.values
+    is_bare = type(sample) is ArraySample and not (sample.labels or sample.masks or sample.nulls)
+    if not (is_bare and isinstance(x, np.ndarray)):
+        return False
+    return abs(x.strides[-1]) > x.itemsize and reads_in_place(x, settings.q)
+
+
+def _broadcast(backend: Backend, array: Array, rows: tuple[int, ...]) -> Array:
+    if array.shape[:-1] == rows:
+        return array
+    view = backend.xp.broadcast_to(array, (*rows, array.shape[-1]))
+    return backend.xp.asarray(view, copy=True)
+
+
+@cache
+def _keep_freed_memory() -> None:
+    """Have the allocator keep one block's memory for the next. It saves a third of the time.
+
+    glibc keeps up to twice the largest allocation that it has ever freed (see M_TRIM_THRESHOLD in
+    mallopt(3)). Without this one, it hands a block's memory back to the system, and the next block
+    faults it in again. The temporaries of array code cannot be given buffers to reuse.
+    """
+    np.empty(4 * int(HOST.block_size))
+
+
+def _join_on_threads(work: Callable[[slice], Fields], parts: Sequence[slice], axis: int) -> Fields:
+    """Write each part's fields straight into the result, which saves a copy of the replicates."""
+    joined: dict[str, np.ndarray] = {}
+
+    def store(part: slice) -> None:
+        for name, array in work(part).items():
+            shape = (*array.shape[:axis], parts[-1].stop, *array.shape[axis + 1 :])
+            # Two threads may get here at once, and setdefault lets only one of them win.
+            if name not in joined:
+                joined.setdefault(name, np.empty(shape, array.dtype))
+            joined[name][(slice(None),) * axis + (part,)] = array
+
+    thread_map(store, parts)
+    return {**joined}

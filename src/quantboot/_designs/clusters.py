@@ -1,0 +1,151 @@
+"""Values that come in correlated groups, such as the events of one user.
+
+The design effect at a quantile is the variance of the mean score with clusters over that without.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from quantboot._backends import HOST, Backend, elementwise, shared_backend
+from quantboot._designs import Design, DesignedContainer, size_for_effect
+from quantboot._designs.ids import id_codes
+from quantboot._designs.scores import Scores, ScoreSums
+from quantboot._ranks.level import Level, interval_level, missing_bounds, values_needed
+from quantboot._settings import Settings
+from quantboot._sources.arrays import ArraySample, array_sample, split_mask
+from quantboot._sources.containers import is_dask
+from quantboot._types import Array, ArrayLike, Size
+
+_MIN_CLUSTERS = 40
+# Chosen by simulation: enough to mend the coverage, and seldom reached where the sample is typical.
+_SHARE_OF_IMPLIED = 0.8
+
+
+class Clustered(DesignedContainer):
+    """A sample whose values are correlated within clusters, such as the events of each user.
+
+    The interval is widened by the design effect at each quantile, which takes O(N) and no
+    resampling. It is a large-sample approximation, so `reliable` is False with fewer than 40
+    clusters (72 for p95, and 368 for p99), or with sizes so uneven that they weigh as half that.
+
+    Parameters
+    ----------
+    values : array_like
+        The observations.
+    ids : array_like
+        The cluster of each, in any order: integers or strings on NumPy, and integer codes on
+        other backends. They have the shape of `values`, or are 1-D and serve every column.
+        A value whose id is missing counts as NaN.
+
+    Notes
+    -----
+    Clusters are taken to be independent, and so are the arms unless `paired`. The methods
+    supported are ``"binomial"`` and ``"order-statistic"``, without ``simultaneous``.
+
+    Examples
+    --------
+    >>> import numpy as np, quantboot as qb
+    >>> users = np.repeat(np.arange(100), 10)
+    >>> low, high = qb.quantile_ci(qb.Clustered(users * 1.0, users)).confidence_interval
+    >>> print(low, high)
+    39.0 60.0
+    """
+
+    _arrays = ("values", "ids")
+
+    def __init__(self, values: ArrayLike, ids: ArrayLike) -> None:
+        self.values = values
+        self.ids: Any = ids
+
+    def _design(self) -> Design:
+        return Clusters()
+
+    def _sample(self, name: str) -> tuple[Backend, ArraySample]:
+        if is_dask(self.values) or is_dask(self.ids):
+            raise TypeError(
+                f"{name} is Clustered, which needs arrays in memory and not Dask arrays. "
+                "For clustered data that does not fit, use compare() on DuckDB, Polars or Spark."
+            )
+        backend, ids = shared_backend(values=self.values, ids=self.ids), self.ids
+        sample = array_sample(backend, self.values, f"{name}'s values")
+        if backend is not HOST:
+            if not backend.xp.isdtype(ids.dtype, "integral"):
+                raise TypeError(f"ids must be integer codes on {backend.name}, not {ids.dtype}.")
+            if not backend.xp.isdtype(ids.dtype, "signed integer"):
+                ids = backend.indexes(ids)
+            return backend, replace(sample, labels={"ids": ids})
+        codes, no_id = id_codes(ids)
+        codes, id_masks = split_mask(codes)
+        nulls = sample.nulls if no_id is None else (*sample.nulls, no_id)
+        return HOST, replace(
+            sample, labels={"ids": codes}, masks=sample.masks + id_masks, nulls=nulls
+        )
+
+
+@dataclass(frozen=True)
+class Clusters(Design):
+    """Clusters are independent of each other. The values within one need not be."""
+
+    @property
+    def min_units(self) -> int:
+        return _MIN_CLUSTERS
+
+    def effective_size(self, backend: Backend, settings: Settings, scores: Scores, n: Size) -> Size:
+        return _effective_size(backend, scores.sums(), n, interval_level(backend, settings, [n]).z)
+
+    def doubts(
+        self, backend: Backend, settings: Settings, level: Level, scores: Scores, n: Size
+    ) -> Sequence[Array]:
+        sums = scores.sums()
+        # Clusters of uneven size weigh as fewer of equal size. They may lose up to half that way.
+        weighted = backend.reals(n) ** 2 / sums.squared_sizes
+        count = backend.indexes(backend.xp.minimum(backend.reals(sums.n_units), 2 * weighted))
+        # A sample that happens to hold none of the rare slow clusters shows no design effect.
+        thin = missing_bounds(backend, settings, level, count)
+        return [thin[..., :1] | thin[..., 1:] | (count < _MIN_CLUSTERS)]
+
+    def explain(self, settings: Settings, doubt: int, quantiles: np.ndarray) -> str:
+        size = max(_MIN_CLUSTERS, int(values_needed(settings)[quantiles].max()))
+        text = (
+            f"there are too few clusters. It takes {size:,}, with sizes even enough to weigh as "
+            "half that many."
+        )
+        if settings.sequential_size:
+            text += " A sequential interval takes more."
+        return text
+
+
+@elementwise
+def _effective_size(backend: Backend, sums: ScoreSums, n: Size, z: Array | float) -> Array:
+    """`n` over the design effect, for an interval that reaches `z` standard errors."""
+    xp = backend.xp
+    # A sample whose largest clusters happen to miss the tail has both a low estimate and a low
+    # design effect. What the sizes imply does not depend on those few, so it sets a floor.
+    floor = backend.clip(_SHARE_OF_IMPLIED * _implied_by_sizes(backend, sums, n), 1.0)
+    design_effect = xp.maximum(sums.between / sums.within, floor)
+    # The design effect is itself an estimate, and a few clusters may carry most of it. So widen as
+    # Student's t does, with degrees of freedom that count those clusters and not all.
+    design_effect = design_effect * _t_over_z(z, 3 / sums.concentration) ** 2
+    # Nothing is estimated where all values are tied, or each is a cluster of its own.
+    is_estimated = (sums.within > 0) & (sums.between > 0) & (sums.n_units < n)
+    return size_for_effect(backend, n, xp.where(is_estimated, design_effect, 1.0))
+
+
+def _implied_by_sizes(backend: Backend, sums: ScoreSums, n: Size) -> Array:
+    """Kish's design effect, for one correlation within all clusters, by analysis of variance."""
+    n, n_clusters = backend.reals(n), backend.reals(sums.n_units)
+    correlation = (n * sums.between_per_value / sums.within - n_clusters) / (n - n_clusters)
+    return 1 + backend.clip(correlation, most=1.0) * (sums.squared_sizes / n - 1)
+
+
+def _t_over_z(z: Array | float, freedom: Array) -> Array:
+    """Student's quantile over the normal's, by Fisher's series. `freedom` is at least 3."""
+    s = z * z
+    first = (s + 1) / 4
+    second = ((5 * s + 16) * s + 3) / 96
+    third = (((3 * s + 19) * s + 17) * s - 15) / 384
+    fourth = ((((79 * s + 776) * s + 1482) * s - 1920) * s - 945) / 92160
+    return 1 + (first + (second + (third + fourth / freedom) / freedom) / freedom) / freedom

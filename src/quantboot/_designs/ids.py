@@ -1,0 +1,116 @@
+"""Ids and other labels, as integer codes from zero up."""
+
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from quantboot._backends.numpy import compiled, kernel_path
+from quantboot._sources.containers import WithNulls, is_null, masked_like, read_container
+
+#: A number from 1 for each row's label, or 0 where it has none, and a bound that all lie below.
+Codes: TypeAlias = tuple[NDArray[np.integer], int]
+
+_BLOCK = 2**22  # This many ids are numbered at a time, so that Ctrl-C is heard.
+_ROWS_A_STEP = 2**16
+_FIRST_TABLE_SIZE = 2**10
+
+
+def as_labels(ids: object) -> WithNulls:
+    """Ids as an array of any dtype, and which of them are null."""
+    labels, nulls = read_container(ids, "ids")
+    if not labels.ndim:
+        raise TypeError(f"ids must be an array or a sequence, not {type(ids).__name__}.")
+    return labels, nulls
+
+
+def id_codes(ids: object) -> WithNulls:
+    """Ids as integers from zero up, masked where they were, and which of them are null."""
+    labels, nulls = as_labels(ids)
+    flat = np.ma.getdata(labels).ravel()
+    if flat.dtype.kind in "OSUT":
+        seen: dict[object, int] = {}
+        try:
+            codes = np.fromiter((seen.setdefault(x, len(seen)) for x in flat.tolist()), np.int64)
+        except TypeError as error:
+            raise TypeError(f"ids must be integers or strings: {error}.") from None
+        unknown = np.array([is_null(label) for label in seen], bool)[codes]
+    else:
+        codes = numeric_codes(flat)
+        unknown = np.zeros(flat.shape, bool) if flat.dtype.kind in "iu" else flat != flat
+    unknown = unknown.reshape(labels.shape)
+    if nulls is not None:
+        unknown = unknown | nulls
+    return masked_like(labels, codes), unknown if unknown.any() else None
+
+
+def numeric_codes(ids: np.ndarray) -> np.ndarray:
+    """An int64 for each of some 1-D ids, which two share exactly when their ids are equal.
+
+    Codes are below twice the number of ids, and may have gaps. They may be the ids themselves.
+    """
+    if ids.dtype.kind in "iu" and ids.size:
+        least, greatest = int(ids.min()), int(ids.max())
+        if 0 <= 2 * least <= greatest < 2 * ids.size:
+            return ids.astype(np.int64, copy=False)
+        if greatest - least < 2 * ids.size:
+            return np.subtract(ids, ids.dtype.type(least), dtype=np.int64, casting="unsafe")
+        if kernel_path() != "numpy":
+            return _by_hashing(np.ascontiguousarray(ids, f"{ids.dtype.kind}8"))
+    return np.unique(ids, return_inverse=True)[1]
+
+
+def _by_hashing(ids: np.ndarray) -> np.ndarray:
+    """Number 64-bit ids in their order of appearance. The table holds whole ids, so it is exact."""
+    codes = np.empty(ids.size, np.int64)
+    # Each row holds an id and its code plus one, or zeros.
+    table, start, n_distinct = np.zeros((_FIRST_TABLE_SIZE, 2), np.uint64), 0, 0
+    while start < ids.size:
+        if n_distinct == len(table) // 2:
+            used = table.compress(table[:, 1] > 0, axis=0)
+            seen = np.empty(n_distinct, np.uint64)
+            seen[used[:, 1] - 1] = used[:, 0]
+            table = np.zeros((4 * len(table), 2), np.uint64)
+            compiled.number_ids(seen, np.empty(n_distinct, np.int64), table, 0)
+        part = slice(start, start + _BLOCK)
+        done, n_distinct = compiled.number_ids(ids[part], codes[part], table, n_distinct)
+        start += done
+    return codes
+
+
+def combine(first: Codes, second: Codes) -> Codes:
+    """A code for each pair of labels. Codes rise with the first label, and then the second."""
+    bound = (first[1] - 1) * (second[1] - 1) + 1
+    dtype = np.min_scalar_type(-max(bound, first[1], second[1]))
+    codes = first[0].astype(dtype)
+    codes -= 1
+    codes *= second[1] - 1
+    np.add(codes, second[0], out=codes, dtype=dtype, casting="unsafe")
+    if not (first[0].all() and second[0].all()):
+        codes *= (first[0] > 0) & (second[0] > 0)
+    if bound <= 4 * codes.size:
+        return codes, bound
+    used, places = np.unique(np.append(0, codes), return_inverse=True)
+    return places[1:], used.size
+
+
+def renumber(codes: np.ndarray, bound: int) -> tuple[NDArray[np.signedinteger], NDArray[np.intp]]:
+    """Each row's place among the codes in use, or -1 for no label, and a row that has each."""
+    example = _example_rows(codes, bound)
+    (used,) = np.nonzero(example[1:] >= 0)
+    place = np.full(bound, -1, np.min_scalar_type(-bound))
+    place[used + 1] = np.arange(used.size)
+    # Where every code is used there is no gap to close, and subtracting is quicker.
+    places = codes.astype(place.dtype) - 1 if used.size == bound - 1 else place.take(codes)
+    return places, example[used + 1]
+
+
+def _example_rows(codes: NDArray[np.integer], bound: int) -> NDArray[np.intp]:
+    """A row that has each code, or -1."""
+    example = np.full(bound, -1)
+    for start in range(0, codes.size, _ROWS_A_STEP):
+        block = codes[start : start + _ROWS_A_STEP]
+        example[block] = np.arange(start, start + block.size)
+        if bound <= _ROWS_A_STEP and example[1:].min(initial=0) >= 0:
+            break
+    return example

@@ -1,0 +1,139 @@
+"""Arms that hold the same units. Their two ranks are correlated as the units' two scores are."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from quantboot._backends import HOST, Backend
+from quantboot._designs import Design
+from quantboot._designs.clusters import Clustered
+from quantboot._designs.ids import as_labels, id_codes
+from quantboot._designs.scores import Scores
+from quantboot._notices import warn
+from quantboot._ranks.level import Level
+from quantboot._settings import Settings
+from quantboot._sources.arrays import ArraySample
+from quantboot._types import Array, Size
+
+
+@dataclass(frozen=True)
+class Pairs(Design):
+    """Adds the correlation between the arms to the design that each arm has by itself."""
+
+    alone: Design
+
+    @property
+    def is_independent(self) -> bool:
+        return self.alone.is_independent
+
+    def check(self, settings: Settings, cause: str) -> None:
+        is_exact = settings.n_resamples == math.inf
+        if is_exact or settings.simultaneous or settings.method != "binomial":
+            raise ValueError(
+                "paired=True correlates the arms' binomial ranks at each quantile. So it needs "
+                "method='binomial' and a finite n_resamples, and does not support "
+                "simultaneous=True."
+            )
+        self.alone.check(settings, cause)
+
+    def correlation(self, backend: Backend, control: Scores, treatment: Scores) -> Array:
+        xp, (cross, c_squares, t_squares) = backend.xp, treatment.products(control)
+        correlation = cross / (xp.sqrt(c_squares) * xp.sqrt(t_squares))
+        # Rounding must not part arms that move exactly together.
+        nearly_one = 1 - 8 * float(xp.finfo(backend.real).eps)
+        correlation = xp.where(correlation > nearly_one, 1.0, correlation)
+        return xp.where(xp.isfinite(correlation), backend.clip(correlation, -1.0), 0.0)
+
+    def effective_size(self, backend: Backend, settings: Settings, scores: Scores, n: Size) -> Size:
+        return self.alone.effective_size(backend, settings, scores, n)
+
+    def max_effective_size(self, max_n: int) -> int:
+        return self.alone.max_effective_size(max_n)
+
+    def doubts(
+        self, backend: Backend, settings: Settings, level: Level, scores: Scores, n: Size
+    ) -> Sequence[Array | bool]:
+        return self.alone.doubts(backend, settings, level, scores, n)
+
+    def explain(self, settings: Settings, doubt: int, quantiles: np.ndarray) -> str:
+        return self.alone.explain(settings, doubt, quantiles)
+
+
+def pair_up(
+    backend: Backend,
+    data: dict[str, object],
+    samples: dict[str, ArraySample],
+    has_one_length: bool,
+) -> dict[str, ArraySample]:
+    """Check that the caller's two arms can be paired, and give their ids the same codes."""
+    for name, sample in samples.items():
+        if type(sample) is not ArraySample:
+            kind = "a Dask array" if sample.is_chunked else type(data[name]).__name__
+            raise TypeError(
+                f"paired=True needs to know which values go together, so it takes two arrays in "
+                f"memory or two Clustered samples, but {name} is {kind}."
+            )
+    (first, second), (control, treatment) = data.values(), samples.values()
+    if isinstance(first, Clustered) and isinstance(second, Clustered):
+        if backend is not HOST:  # There the ids are codes already.
+            return samples
+        codes = _shared_codes(first.ids, second.ids)
+        return {
+            name: replace(sample, labels=sample.labels | {"ids": own})
+            for (name, sample), own in zip(samples.items(), codes, strict=True)
+        }
+    if isinstance(first, Clustered) or isinstance(second, Clustered):
+        raise TypeError(
+            "paired=True pairs arrays by row and Clustered samples by id, but only one arm is "
+            "Clustered. Give both arms their ids."
+        )
+    if not has_one_length:
+        raise ValueError(
+            f"paired=True needs a row in each arm for every pair, but control has shape "
+            f"{control.shape} and treatment {treatment.shape}. If some units are in one arm only, "
+            "pass Clustered(values, ids) for both."
+        )
+    return samples
+
+
+def _shared_codes(control_ids: object, treatment_ids: object) -> tuple[np.ndarray, np.ndarray]:
+    """Codes for the two arms' ids, in their shapes, that mean the same in both."""
+    (first, first_nulls), (second, second_nulls) = as_labels(control_ids), as_labels(treatment_ids)
+    flat = [np.ma.getdata(labels).ravel() for labels in (first, second)]
+    if first.dtype.kind != second.dtype.kind:
+        # NumPy would turn numbers into strings, and long integers into floats.
+        flat = [labels.astype(object) for labels in flat]
+    codes, unknown = id_codes(np.concatenate(flat))
+
+    is_missing = np.concatenate([_gaps(first, first_nulls), _gaps(second, second_nulls)])
+    is_known = ~is_missing if unknown is None else ~(is_missing | unknown)
+    c, t = slice(first.size), slice(first.size, None)
+    if not np.isin(codes[c][is_known[c]], codes[t][is_known[t]], kind="table").any():
+        raise ValueError(
+            "paired=True needs ids that are in both arms, but these share none. An id must be "
+            "written in the same way in both."
+        )
+    return codes[c].reshape(first.shape), codes[t].reshape(second.shape)
+
+
+def _gaps(labels: np.ndarray, nulls: np.ndarray | None) -> np.ndarray:
+    """Which of the flattened `labels` are masked, or stand in for a null."""
+    masked = np.ma.getmaskarray(labels)
+    return (masked if nulls is None else masked | nulls).ravel()
+
+
+def check_sharing(cluster: str, shared: int, paired: bool) -> None:
+    """Pairs need clusters that are in several variants, and independent arms need there be none."""
+    if paired and not shared:
+        raise ValueError(
+            f"paired=True needs ids that are in several variants, but none in {cluster!r} is. "
+            "An id must be written in the same way in all of them."
+        )
+    if shared and not paired:
+        warn(
+            f"{shared:,} of the clusters in {cluster!r} appear in several variants, but the "
+            "intervals treat the variants as independent. If an id is the same unit in each, "
+            "pass paired=True."
+        )

@@ -1,0 +1,295 @@
+"""Query a table that stays in its engine: one metric's rows, and an adapter for each engine.
+
+Queries are written in narwhals. The adapters hold the few steps that it cannot express.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from importlib import import_module
+from operator import or_
+from typing import Any, TypeAlias
+
+import narwhals.stable.v2 as nw
+import numpy as np
+
+from quantboot._frames.columns import COUNT, Columns
+from quantboot._notices import require
+from quantboot._types import NativeTable
+
+#: A small table of numbers, by column.
+Arrays: TypeAlias = dict[str, np.ndarray]
+
+#: The metric.
+X = nw.col("x")
+
+# A scan tests a few ranges quickly. In place of more, it gets one that spans them.
+_MOST_RANGES = 6
+
+
+_DUCKDB_TYPES = {"f": "DOUBLE", "i": "BIGINT", "u": "UBIGINT", "b": "BOOLEAN"}
+
+
+@dataclass(frozen=True)
+class MetricRows:
+    """The rows of a table with one metric as `x`, which may be null or NaN."""
+
+    rows: nw.LazyFrame[Any]
+    #: The key columns of each group, and its number as `group`.
+    groups: nw.LazyFrame[Any]
+    keys: tuple[str, ...]
+    #: Whether the rows have a count.
+    counted: bool
+    dtype: np.dtype
+    engine: Engine
+
+    @property
+    def carried(self) -> list[str]:
+        """The columns that make up a value."""
+        return ["x", COUNT] if self.counted else ["x"]
+
+    def present(self) -> nw.LazyFrame[Any]:
+        """The rows that have a value, each with the number of its `group`."""
+        return self._with_group(self.rows)
+
+    def between(self, lows: np.ndarray, highs: np.ndarray) -> nw.LazyFrame[Any]:
+        """Those rows that lie in any of these ranges, and maybe more. The scan drops the rest."""
+        order = np.argsort(lows)
+        lows, highs = lows[order], np.maximum.accumulate(highs[order])
+        gaps = np.flatnonzero(lows[1:] > highs[:-1])
+        if gaps.size >= _MOST_RANGES:
+            gaps = gaps[:0]
+        ranges = map(loosened, lows[np.r_[0, gaps + 1]].tolist(), highs[np.r_[gaps, -1]].tolist())
+        return self._with_group(self.rows.filter(reduce(or_, (X.is_between(*r) for r in ranges))))
+
+    def join(self, rows: nw.LazyFrame[Any], table: Arrays) -> nw.LazyFrame[Any]:
+        """Keep the `rows` that match `table` in the columns they share, and add its others."""
+        uploaded = nw.from_native(self.engine.upload(self.rows.to_native(), table))
+        return rows.join(uploaded, on=[n for n in rows.collect_schema().names() if n in table])
+
+    def collect(self, query: nw.LazyFrame[Any]) -> Arrays:
+        """Run a query whose result is all numbers."""
+        found = nw.from_native(self.engine.collect(query.to_native()), eager_only=True)
+        return {name: found[name].to_numpy() for name in found.columns}
+
+    def _with_group(self, rows: nw.LazyFrame[Any]) -> nw.LazyFrame[Any]:
+        if self.dtype.kind == "f":
+            rows = nw.from_native(self.engine.nan_to_null(rows.to_native(), ["x"]))
+        if not self.keys:
+            return rows.filter(~X.is_null()).with_columns(group=nw.lit(0, nw.Int64))
+        return rows.filter(~X.is_null()).join(self.groups, on=list(self.keys))
+
+
+def loosened(low: float, high: float) -> tuple[float, float]:
+    """Widen a range a little: a metric summed in parallel has other last digits in each query."""
+    if isinstance(low, int):
+        return low, high
+    return low - min(abs(low), 1e308) * 1e-12, high + min(abs(high), 1e308) * 1e-12
+
+
+def check_unchanged(expected: np.ndarray, found: np.ndarray) -> None:
+    """Fail if two queries disagree on how many rows there are."""
+    if not np.array_equal(expected, found):
+        raise RuntimeError(
+            "`frame` gave different rows to two queries. A lazy frame is read several times, so it "
+            "must not change meanwhile, be random, or be a stream that can be read only once. "
+            "Write it to a table or a file first, or collect it."
+        )
+
+
+class Engine(ABC):
+    """An adapter for one engine. Frames go in and come out as the engine's own type."""
+
+    #: The quickest type in which the engine can sum a condition.
+    countable: nw.dtypes.DType = nw.Boolean()
+
+    @abstractmethod
+    def numbered(self, frame: NativeTable) -> tuple[list[str], NativeTable]:
+        """The names of all columns, which may repeat, and the frame with ``column0`` and so on."""
+
+    @abstractmethod
+    def project(self, frame: NativeTable, columns: Columns) -> NativeTable:
+        """Select numbered `columns` under their plain names, with durations as ticks."""
+
+    @abstractmethod
+    def nan_to_null(self, frame: NativeTable, names: Sequence[str]) -> NativeTable:
+        """Turn NaN into null in these float columns."""
+
+    @abstractmethod
+    def upload(self, beside: NativeTable, table: Mapping[str, np.ndarray]) -> NativeTable:
+        """Make a small table of numbers that can be joined to `beside`."""
+
+    @abstractmethod
+    def collect(self, frame: NativeTable) -> NativeTable:
+        """Run a query."""
+
+    @abstractmethod
+    def collect_groups(
+        self, frame: NativeTable, keys: Sequence[str]
+    ) -> tuple[NativeTable, NativeTable]:
+        """Run a query, and also make a table in the engine from the result.
+
+        That table has the `keys` of each row, exactly as the engine had them, and the row's number
+        as `group`. A join with it finds an event's group by the engine's own rules of equality.
+        """
+
+
+def engine_for(frame: nw.LazyFrame[Any]) -> Engine:
+    """The adapter for `frame`."""
+    if frame.implementation.is_duckdb():
+        return _DuckDB()
+    if frame.implementation.is_polars():
+        return _Polars()
+    if frame.implementation.is_pyspark() or frame.implementation.is_pyspark_connect():
+        return _Spark()
+    raise TypeError(
+        f"`frame` is a lazy {frame.implementation} frame. The lazy frames supported are those of "
+        "Polars, DuckDB and Spark: convert it to one, or collect it first."
+    )
+
+
+class _Polars(Engine):
+    """Polars lazy frames."""
+
+    def __init__(self) -> None:
+        self._pl = import_module("polars")
+
+    def numbered(self, frame: NativeTable) -> tuple[list[str], NativeTable]:
+        names = frame.collect_schema().names()
+        return names, frame.rename({name: f"column{at}" for at, name in enumerate(names)})
+
+    def project(self, frame: NativeTable, columns: Columns) -> NativeTable:
+        chosen = frame.select(**{name: f"column{at}" for name, at in columns.positions.items()})
+        timed = [name for name in columns.metrics if columns.dtypes[name] == nw.Duration]
+        return chosen.with_columns(self._pl.col(name).to_physical() for name in timed)
+
+    def nan_to_null(self, frame: NativeTable, names: Sequence[str]) -> NativeTable:
+        return frame.with_columns(self._pl.col(name).fill_nan(None) for name in names)
+
+    def upload(self, beside: NativeTable, table: Mapping[str, np.ndarray]) -> NativeTable:
+        return self._pl.LazyFrame(dict(table))
+
+    def collect(self, frame: NativeTable) -> NativeTable:
+        return frame.collect(engine="streaming")
+
+    def collect_groups(
+        self, frame: NativeTable, keys: Sequence[str]
+    ) -> tuple[NativeTable, NativeTable]:
+        found = self.collect(frame)
+        return found, found.select(*keys, group=self._pl.int_range(self._pl.len())).lazy()
+
+
+class _Spark(Engine):
+    """PySpark data frames."""
+
+    countable = nw.Int32()
+
+    def __init__(self) -> None:
+        self._arrow = import_module("pyarrow")
+        self._sql = import_module("pyspark.sql.functions")
+
+    def numbered(self, frame: NativeTable) -> tuple[list[str], NativeTable]:
+        return frame.columns, frame.toDF(*(f"column{at}" for at in range(len(frame.columns))))
+
+    def project(self, frame: NativeTable, columns: Columns) -> NativeTable:
+        return frame.selectExpr(
+            *(f"column{at} AS {name}" for name, at in columns.positions.items())
+        )
+
+    def nan_to_null(self, frame: NativeTable, names: Sequence[str]) -> NativeTable:
+        return frame.withColumns(
+            {name: self._sql.when(~self._sql.isnan(name), self._sql.col(name)) for name in names}
+        )
+
+    def upload(self, beside: NativeTable, table: Mapping[str, np.ndarray]) -> NativeTable:
+        return self._sql.broadcast(
+            beside.sparkSession.createDataFrame(self._arrow.table(dict(table)))
+        )
+
+    def collect(self, frame: NativeTable) -> NativeTable:
+        return frame.toArrow()
+
+    def collect_groups(
+        self, frame: NativeTable, keys: Sequence[str]
+    ) -> tuple[NativeTable, NativeTable]:
+        found = self.collect(frame)
+        groups = found.select(keys).append_column(
+            "group", self._arrow.array(range(len(found)), "int64")
+        )
+        schema = frame.select(*keys, self._sql.lit(0).cast("long").alias("group")).schema
+        return found, self._sql.broadcast(frame.sparkSession.createDataFrame(groups, schema))
+
+
+class _DuckDB(Engine):
+    """DuckDB relations. Nothing is created or set on the caller's connection.
+
+    The SQL written here holds only plain column names, numbers and hex digits, and never the
+    caller's text.
+    """
+
+    def __init__(self) -> None:
+        require("pyarrow", extra="frames")  # DuckDB has no eager frame of its own.
+        self._column = import_module("duckdb").ColumnExpression
+
+    def numbered(self, frame: NativeTable) -> tuple[list[str], NativeTable]:
+        # Directly on a join, positions would count the key that `columns` lists once on both sides.
+        selection = (f"#{at + 1} AS column{at}" for at in range(len(frame.columns)))
+        return frame.columns, frame.project("*").project(", ".join(selection))
+
+    def project(self, frame: NativeTable, columns: Columns) -> NativeTable:
+        selection = []
+        for name, at in columns.positions.items():
+            timed = name in columns.metrics and columns.dtypes[name] == nw.Duration
+            selection.append(
+                f"epoch_us(column{at}) AS {name}" if timed else f"column{at} AS {name}"
+            )
+        return frame.project(", ".join(selection))
+
+    def nan_to_null(self, frame: NativeTable, names: Sequence[str]) -> NativeTable:
+        # DuckDB 2.0 answers `isnan` and comparisons from the range that a Parquet file records,
+        # which is blind to NaN.
+        selection = (
+            f"CASE WHEN hash({name}::DOUBLE) != hash('nan'::DOUBLE) THEN {name} END AS {name}"
+            if name in names
+            else f'"{name}"'
+            for name in frame.columns
+        )
+        return frame.project(", ".join(selection))
+
+    def upload(self, beside: NativeTable, table: Mapping[str, np.ndarray]) -> NativeTable:
+        selection = (
+            f'{_unnested(map(repr, x.tolist()))}::{_DUCKDB_TYPES[x.dtype.kind]} AS "{name}"'
+            for name, x in table.items()
+        )
+        return _one_row(beside).project(", ".join(selection))
+
+    def collect(self, frame: NativeTable) -> NativeTable:
+        return frame.to_arrow_table()
+
+    def collect_groups(
+        self, frame: NativeTable, keys: Sequence[str]
+    ) -> tuple[NativeTable, NativeTable]:
+        # Each label makes the round trip as text, which every type is read back from exactly.
+        texts = [f"hex(encode({key}::VARCHAR)) AS text_{key}" for key in keys]
+        found = self.collect(frame.project(", ".join(["*", *texts])))
+        selection = [f'{_unnested(map(str, range(len(found))))}::BIGINT AS "group"']
+        for key in keys:
+            labels = ("-" if text is None else text for text in found[f"text_{key}"].to_pylist())
+            selection.append(f"decode(unhex(nullif({_unnested(labels)}, '-'))) AS {key}")
+        types = dict(zip(frame.columns, frame.types, strict=True))
+        typed = (self._column(key).cast(types[key]).alias(key) for key in keys)
+        groups = _one_row(frame).project(", ".join(selection))
+        return found.select(frame.columns), groups.select(self._column("group"), *typed)
+
+
+def _one_row(beside: NativeTable) -> NativeTable:
+    """A relation does not expose its connection, so a table is unnested from a row made on it."""
+    return beside.limit(0).aggregate("count(*)")
+
+
+def _unnested(texts: Iterable[str]) -> str:
+    """A column travels as one string, which parses far faster than a list."""
+    return f"unnest(string_split('{','.join(texts)}', ','))"

@@ -1,0 +1,278 @@
+"""Read windows of ranks from every group of a lazy table at once, and collect little else.
+
+The values of each group are divided into bins, each with a size and a range. The sizes say
+which ranks a bin holds, and so whether a window needs it. A needed bin that is too large to fetch
+is split by a histogram. When none is, one query fetches the values of the needed bins.
+
+A query serves all groups and windows, and a split narrows a bin a thousandfold. So the number of
+queries is bounded by the precision of the values, and most tables need no split at all.
+"""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import narwhals.stable.v2 as nw
+import numpy as np
+from numpy.typing import NDArray
+
+from quantboot._backends import HOST
+from quantboot._frames.columns import COUNT
+from quantboot._frames.engines import Arrays, MetricRows, X, check_unchanged
+from quantboot._sources import Source
+from quantboot._sources.buckets import distinct_ranks
+from quantboot._sources.dtypes import extremes
+from quantboot._sources.grouped import GroupedSource, sort_groups
+from quantboot._types import Array
+
+# It is quicker to fetch this many values than to scan the table again.
+_FEW_VALUES = 2**22
+# A bin is large if it holds more than this times sqrt(n) values, which is two or three windows.
+_LARGE = 16
+_PIECES = 1024
+# Keeps the edges of pieces off round numbers, where last digits would decide a value's side.
+_SHIFT = 0.4142135
+
+
+class TableBins(NamedTuple):
+    """Every value of every group lies in one bin. They are in order of group, and then of value."""
+
+    group: NDArray[np.int64]
+    size: NDArray[np.int64]
+    #: Bounds on the values in the bin. Where they are equal, the bin is one whole tie.
+    low: np.ndarray
+    high: np.ndarray
+    #: The engine knows a bin by the number of the one that it was cut from, and its piece of that.
+    parent: NDArray[np.int64]
+    piece: NDArray[np.int64]
+
+    def take(self, index: np.ndarray) -> TableBins:
+        return TableBins(*(column[index] for column in self))
+
+
+class Search:
+    """A search in one metric. `below` has each group's count under each of `edges`, then in all."""
+
+    def __init__(self, rows: MetricRows, edges: Sequence[float], below: NDArray[np.int64]) -> None:
+        self.rows, self._edges = rows, edges
+        self.sizes = below[:, -1]
+        counts = np.diff(below, prepend=0)
+        group, piece = np.nonzero(counts)
+        least, greatest = extremes(rows.dtype).tolist()
+        lows = np.array([least, *edges], rows.dtype)
+        highs = np.array([*map(_just_below, edges), greatest], rows.dtype)
+        self.first_bins = TableBins(
+            group, counts[group, piece], lows[piece], highs[piece], group, piece
+        )
+
+    def read(self, groups: Array, first: Array, last: Array, margin: float = 0) -> TableBins:
+        """Bins in which the values from rank `first` to `last` of these `groups` are known.
+
+        The three broadcast against each other, and each entry is a window. Every value in a window,
+        or within `margin` of one that is, has a bin to itself and its ties.
+        """
+        groups, first, last = np.broadcast_arrays(groups, first, last)
+        offsets = np.cumsum(self.sizes) - self.sizes
+        first, last = ((ranks + offsets[groups])[self.sizes[groups] > 0] for ranks in (first, last))
+        bins = self.first_bins
+        splits: list[Arrays] = []
+        while True:
+            in_window = _holding(bins, first, last)
+            needed = (bins.low < bins.high) & (in_window | _near(bins, in_window, margin))
+            large = needed & (bins.size > _LARGE * np.sqrt(self.sizes[bins.group]))
+            if not large.any() or bins.size[needed].sum() <= _FEW_VALUES:
+                return self._fetch(bins, needed, splits)
+            chosen = large & in_window
+            if not chosen.any():
+                # A large neighbour often proves to be out of reach once the windows are known.
+                chosen = needed & in_window if (needed & in_window).any() else large
+            splits.append(_plan_split(bins, needed, chosen))
+            bins = self._split(bins, chosen, splits)
+
+    def _split(self, bins: TableBins, chosen: NDArray[np.bool], splits: list[Arrays]) -> TableBins:
+        """Replace the `chosen` bins by the pieces that the last of `splits` cuts them into."""
+        rows = self._rows_near(bins.take(chosen), splits).filter("chosen")
+        count = nw.col(COUNT).sum() if self.rows.counted else nw.len()
+        histogram = rows.group_by("parent", "piece").agg(size=count, low=X.min(), high=X.max())
+        found = self.rows.collect(histogram.with_columns(nw.col("size").cast(nw.Int64)))
+        order = np.lexsort((found["low"], found["parent"]))
+        found = {name: column[order] for name, column in found.items()}
+        pieces = TableBins(
+            bins.group[found["parent"]], *(found[name] for name in TableBins._fields[1:])
+        )
+        return _replaced(bins, chosen, pieces)
+
+    def _fetch(self, bins: TableBins, chosen: NDArray[np.bool], splits: list[Arrays]) -> TableBins:
+        """Replace the `chosen` bins by a bin for each distinct value in them."""
+        if not chosen.any():
+            return bins
+        rows = self.rows.join(self._rows_near(bins.take(chosen), splits), _numbered(bins, chosen))
+        found = self.rows.collect(rows.select(*self.rows.carried, parent="number"))
+        ends, values, counts = sort_groups(
+            HOST, found["parent"], chosen.size, found["x"], found.get(COUNT)
+        )
+        x = np.asarray(values)
+        parent = np.arange(chosen.size).repeat(np.diff(ends))
+        is_new = np.ones(x.size, bool)
+        is_new[1:] = (x[1:] != x[:-1]) | (parent[1:] != parent[:-1])
+        starts = np.flatnonzero(is_new)
+        count = (
+            np.diff(starts, append=x.size) if counts is None else np.add.reduceat(counts, starts)
+        )
+        parent, x = parent[starts], x[starts]
+        return _replaced(bins, chosen, TableBins(bins.group[parent], count, x, x, parent, starts))
+
+    def _rows_near(self, bins: TableBins, splits: list[Arrays]) -> nw.LazyFrame[Any]:
+        """At least the rows of `bins`, each with the `parent` and `piece` of its bin."""
+        piece = sum(((edge <= X).cast(nw.Int64) for edge in self._edges), nw.lit(0, nw.Int64))
+        rows = self.rows.between(bins.low, bins.high)
+        rows = rows.select(*self.rows.carried, parent="group", piece=piece)
+        for plan in splits:
+            rows = self.rows.join(rows, plan)
+            rows = rows.select(*self.rows.carried, "chosen", parent="number", piece=_piece(plan))
+            if plan is not splits[-1]:
+                rows = rows.drop("chosen")
+        return rows
+
+
+class LazySource(Source):
+    """The groups of one metric in a table that stays in its engine.
+
+    What has been fetched puts a lower and an upper bound on the value at every rank. Where the two
+    are equal, the value is known. Anything else is fetched when it is asked for, so `fetch` serves
+    only to get many windows in one query.
+    """
+
+    def __init__(self, fetched: Fetched, groups: np.ndarray) -> None:
+        self._fetched, self._groups = fetched, groups
+        self.size = fetched.search.sizes[groups, None, None]
+        self.max_n = int(np.max(self.size))
+
+    def take(self, groups: slice | Array) -> LazySource:
+        return LazySource(self._fetched, self._groups[groups])
+
+    def fetch(self, first: Array, last: Array) -> None:
+        """Get the windows between these ranks, which broadcast against ``(groups, Q, K)``."""
+        self._fetched.add(self._groups[:, None, None], first, last)
+
+    def values_at(self, ranks: Array, span: int) -> Array:
+        ranks, draws = distinct_ranks(HOST, ranks)
+        low, high = (bound.values_at(ranks, span) for bound in self._bounds())
+        if np.any((low < high) & (self.size > 0)):
+            self.fetch(np.min(ranks, -1, keepdims=True), np.max(ranks, -1, keepdims=True))
+            low = self._bounds()[0].values_at(ranks, span)
+        return low if draws is None else HOST.rows.gather(low, draws)
+
+    def count_below(self, edges: Array) -> Array:
+        most, least = (bound.count_below(edges) for bound in self._bounds())
+        if np.any(is_unknown := least < most):
+            groups = np.broadcast_to(self._groups[:, None, None], is_unknown.shape)
+            self._fetched.add(groups[is_unknown], least[is_unknown] + 1, most[is_unknown])
+            most = self._bounds()[0].count_below(edges)
+        return most
+
+    def _bounds(self) -> list[Source]:
+        return [bound.take(self._groups) for bound in self._fetched.bounds]
+
+
+class Fetched:
+    """What has been fetched of one metric. The sources for parts of its groups share it."""
+
+    #: The lower and the upper bound of every value, each as a source for all groups.
+    bounds: tuple[Source, Source]
+
+    def __init__(
+        self, search: Search, margin: float, for_core: Callable[[np.ndarray], np.ndarray]
+    ) -> None:
+        """`margin` is as for `Search.read`, and `for_core` converts the engine's numbers."""
+        self.search, self._margin, self._for_core = search, margin, for_core
+        self._windows, self._lock = np.empty((3, 0), np.int64), threading.Lock()
+        self._set_bounds(search.first_bins)
+
+    def add(self, groups: Array, first: Array, last: Array) -> None:
+        """Fetch these windows. A search starts afresh, so it fetches the earlier ones again."""
+        windows = np.reshape(np.broadcast_arrays(groups, first, last), (3, -1))
+        with self._lock:
+            self._windows = np.concatenate([self._windows, windows], axis=1)
+            groups, first, last = self._windows
+            self._set_bounds(self.search.read(groups, first, last, self._margin))
+
+    def _set_bounds(self, bins: TableBins) -> None:
+        starts = np.searchsorted(bins.group, np.arange(self.search.sizes.size + 1))
+        self.bounds = (
+            GroupedSource(HOST, starts, self._for_core(bins.low), bins.size),
+            GroupedSource(HOST, starts, self._for_core(bins.high), bins.size),
+        )
+
+
+def _holding(
+    bins: TableBins, first: NDArray[np.int64], last: NDArray[np.int64]
+) -> NDArray[np.bool]:
+    """Which bins hold a rank of any window, with the ranks of all groups laid end to end."""
+    ends = np.cumsum(bins.size)
+    opened = np.bincount(np.searchsorted(ends, first), minlength=ends.size + 1)
+    closed = np.bincount(np.searchsorted(ends, last) + 1, minlength=ends.size + 1)
+    return np.cumsum(opened - closed)[:-1] > 0
+
+
+def _near(bins: TableBins, marked: NDArray[np.bool], margin: float) -> NDArray[np.bool]:
+    """Which bins could hold a value within `margin` of one in a `marked` bin of their group."""
+    if not margin:
+        return marked
+    number = np.arange(marked.size)
+    before = np.maximum.accumulate(np.where(marked, number, 0))
+    after = np.minimum.accumulate(np.where(marked, number, number[-1])[::-1])[::-1]
+    low, high = bins.low.astype(float), bins.high.astype(float)
+    near = np.zeros(marked.size, bool)
+    with np.errstate(all="ignore"):
+        for other, gap in ((before, low - high[before]), (after, low[after] - high)):
+            rounding = np.spacing(np.minimum(abs(low), abs(high))) * 4
+            near |= marked[other] & (bins.group[other] == bins.group) & (gap <= margin + rounding)
+    return near
+
+
+def _numbered(bins: TableBins, chosen: NDArray[np.bool]) -> Arrays:
+    """A table that gives each row of the `chosen` bins the number of its bin."""
+    number = np.flatnonzero(chosen)
+    return {"parent": bins.parent[number], "piece": bins.piece[number], "number": number}
+
+
+def _plan_split(bins: TableBins, needed: NDArray[np.bool], chosen: NDArray[np.bool]) -> Arrays:
+    """A table that says how to cut each `chosen` bin. Other `needed` ones stay in one piece."""
+    low, high, chosen = bins.low[needed], bins.high[needed], chosen[needed]
+    # Equal pieces suit a bin whose values are of one sign and one order of magnitude.
+    even = chosen & np.where(low > 0, high / 2 < low, (high < 0) & (low / 2 > high))
+    origin, end = np.where(even, low, 0), np.where(even, high, 1)
+    cuts = {"chosen": chosen, "even": even, "origin": origin, "span": (end - origin).astype(float)}
+    return _numbered(bins, needed) | cuts
+
+
+def _piece(plan: Arrays) -> nw.Expr:
+    """The piece of its bin that a row falls in. It never falls as the value rises."""
+    piece = nw.lit(0.0)
+    if (plan["chosen"] & ~plan["even"]).any():
+        # Pieces 0.8% wide. The constants keep zero and infinity finite, and the two signs apart.
+        size = (X.cast(nw.Float64).abs() + 5e-324).log() * 128 + (100_000 + _SHIFT)
+        signed = size.clip(upper_bound=1e6).floor() * (1 - 2 * (X < 0).cast(nw.Int32))
+        piece = nw.when("chosen").then(signed).otherwise(piece)
+    if plan["even"].any():
+        share = (X - nw.col("origin")).cast(nw.Float64) / nw.col("span")
+        piece = nw.when("even").then((share * _PIECES + _SHIFT).floor()).otherwise(piece)
+    return piece.cast(nw.Int64)
+
+
+def _replaced(bins: TableBins, chosen: NDArray[np.bool], pieces: TableBins) -> TableBins:
+    """`bins` with `pieces` in place of the `chosen` ones. Any other becomes its own only piece."""
+    totals = np.zeros_like(bins.size)
+    np.add.at(totals, pieces.parent, pieces.size)
+    check_unchanged(bins.size * chosen, totals)
+    number = np.arange(chosen.size)
+    others = bins._replace(parent=number, piece=0 * number).take(~chosen)
+    places = np.searchsorted(pieces.parent, others.parent)
+    return TableBins(*(np.insert(a, places, b) for a, b in zip(pieces, others, strict=True)))
+
+
+def _just_below(edge: float) -> float:
+    return edge - 1 if isinstance(edge, int) else np.nextafter(edge, -np.inf)

@@ -1,0 +1,372 @@
+"""A pilot's standard error, and the equation for size and power.
+
+The estimate of a difference is about normal, with a standard error that falls as 1 / sqrt(n). If
+the true difference is d standard errors, a two-sided test has power Phi(d - z) + Phi(-d - z).
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import timedelta
+from numbers import Real
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+
+from quantboot._api import options, run_core, warn_if_unreliable
+from quantboot._api.inputs import check_units
+from quantboot._arms import Arm, order_statistics
+from quantboot._backends import HOST, Backend, backend_for, to_host
+from quantboot._backends.random import UniformDraws, scipy_special
+from quantboot._intervals import quantile_fields
+from quantboot._intervals.diagnostics import MAX_INTERPOLATION_ERROR
+from quantboot._intervals.effects import QuantileValues, quantile_values
+from quantboot._intervals.percentile import standard_deviation
+from quantboot._intervals.results import MAX_ROWS, aligned, more_rows
+from quantboot._ranks.draws import Noise, bootstrap_ranks
+from quantboot._ranks.level import interval_level, missing_bounds, values_needed
+from quantboot._settings import Settings
+from quantboot._sources.arrays import SampleLike
+from quantboot._sources.containers import as_numbers, units_of
+from quantboot._types import ArrayLike, Fields, Resolution, ResultArray
+
+_REPLICATES = 2_000
+_MIN_STEPS = 8
+
+_NANOSECOND = np.timedelta64(1, "ns")
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class PowerResult:
+    """NumPy arrays of shape ``(*q.shape, *batch, *cases)``, where cases are those given."""
+
+    effect: ResultArray
+    #: The size of the control, in values. It has floats only if some size is undefined.
+    n: ResultArray
+    power: ResultArray
+    reliable: ResultArray
+    _settings: Settings
+    _ratio: float
+    _batch_ndim: int
+
+    def __repr__(self) -> str:
+        settings, shape = self._settings, np.shape(self.n)
+        kind = "a relative difference" if settings.relative else "a difference"
+        side = "" if all(settings.sides) else " one-sided"
+        heading = (
+            f"Power for {kind} in quantiles, {settings.confidence_level * 100:.12g}%{side} test"
+        )
+        if self._ratio != 1:
+            heading += f", with a treatment of {self._ratio:g} n"
+        first = 0 if settings.scalar_q else 1
+        rows = [["q", "column", "effect", "n", "power", "reliable"]]
+        for _, at in zip(range(MAX_ROWS), np.ndindex(shape), strict=False):
+            effect = self.effect[at]
+            if isinstance(effect, np.timedelta64):
+                effect_text = f"{effect / np.timedelta64(1, 'ms'):.4g} ms"
+            else:
+                effect_text = f"{effect:.4g}"
+            q = f"{settings.q[at[0] if first else 0]:.15g}"
+            column = ",".join(map(str, at[first : first + self._batch_ndim]))
+            figures = f"{self.n[at]:,.0f}", f"{self.power[at]:.3f}", str(self.reliable[at])
+            rows.append([q, column, effect_text, *figures])
+        return "\n".join([heading, *aligned(rows), *more_rows(shape)])
+
+
+def quantile_power(
+    pilot: SampleLike,
+    q: ArrayLike = 0.5,
+    *,
+    effect: ArrayLike | timedelta | None = None,
+    n: ArrayLike | None = None,
+    power: ArrayLike | None = None,
+    relative: bool = False,
+    ratio: float = 1,
+    confidence_level: float = 0.95,
+    alternative: options.Alternative = "two-sided",
+    axis: int | None = 0,
+    nan_policy: options.NanPolicy = "propagate",
+    resolution: Resolution | None = None,
+) -> PowerResult:
+    """Given two of an effect, a sample size and the power to detect it, find the third.
+
+    It plans for one call of `quantile_diff_ci`, on independent arms that are like the pilot.
+
+    Parameters
+    ----------
+    pilot : array_like, Sorted, Counts, Histogram, Grouped or Clustered
+        Data like the control's, such as last week's. Its clusters carry through.
+    q : float or 1-D sequence of floats
+        The quantiles, each strictly between 0 and 1.
+    effect : float, timedelta or array_like, optional
+        The true difference in quantiles, or with `relative` the true lift.
+    n : int or array_like, optional
+        The size of the control. It counts values, not clusters.
+    power : float or array_like, optional
+        The chance that the interval excludes zero.
+    relative : bool
+        Whether the effect is a share of the control's quantile.
+    ratio : float
+        The size of the treatment over that of the control.
+    confidence_level, alternative, axis, nan_policy, resolution
+        As in `quantile_diff_ci`.
+
+    Returns
+    -------
+    result
+        With NumPy arrays `effect`, `n`, `power` and `reliable`. The two that were given broadcast
+        against each other, and their shape follows ``(*q.shape, *batch)``.
+
+    Warns
+    -----
+    UnreliableIntervalWarning
+        Where the pilot or the planned size is too thin for the quantile, or ties in the pilot
+        leave no standard error.
+
+    Examples
+    --------
+    >>> import numpy as np, quantboot as qb
+    >>> qb.quantile_power(np.arange(100_000), 0.5, effect=[500, 1000], power=0.8)
+    Power for a difference in quantiles, 95% test
+      q  effect        n  power  reliable
+    0.5     500  156,979  0.800      True
+    0.5    1000   39,245  0.800      True
+    """
+    settings = options.basic_settings(q, "binomial", options.Method, nan_policy, resolution)
+    settings = options.with_interval(settings, confidence_level, alternative)
+    settings = settings._replace(relative=options.flag("relative", relative))
+    if isinstance(ratio, bool) or not isinstance(ratio, Real) or not 0 < float(ratio) < math.inf:
+        raise ValueError(f"ratio must be a positive number, not {ratio!r}.")
+    if sum(each is None for each in (effect, n, power)) != 1:
+        raise TypeError("Give exactly two of effect, n and power. The third is worked out.")
+
+    if units_of(effect) is not None:
+        if relative:
+            raise TypeError(f"A relative effect is a plain number, not {effect}.")
+        check_units({"pilot": pilot, "effect": effect})
+
+    # Both tails of the pilot count, and its fields are read as plain values.
+    for_pilot = settings._replace(alternative="two-sided", relative=False)
+    fields, reasons = run_core(_read_pilot, for_pilot, {"pilot": pilot}, axis)
+    if not backend_for(fields["estimate"]).is_readable(fields["estimate"]):
+        raise ValueError(
+            "quantile_power reads the pilot's values, so call it outside jit and vmap."
+        )
+    fields = {name: to_host(array) for name, array in fields.items()}
+    is_duration = fields["estimate"].dtype.kind == "m"
+    effect = _checked_effect(effect, is_duration and not settings.relative, settings, n is None)
+    n, power = _checked_size(n), _checked_power(power, settings)
+    try:
+        cases = np.broadcast_shapes(*(x.shape for x in (effect, n, power) if x is not None))
+    except ValueError:
+        raise ValueError("The two of effect, n and power that are given must broadcast.") from None
+
+    batch_ndim = fields["estimate"].ndim - (not settings.scalar_q)
+    fields = {
+        name: _as_floats(x).reshape(x.shape + (1,) * len(cases)) for name, x in fields.items()
+    }
+    with np.errstate(all="ignore"):
+        has_error = np.isfinite(fields["estimate"]) & (fields["standard_error"] > 0)
+        deviation = np.where(has_error, fields["standard_error"] * np.sqrt(fields["n"]), np.nan)
+        experiment = Experiment(settings, fields["estimate"], deviation, float(ratio))
+        if power is None:
+            power = experiment.power(effect, n)
+        elif n is None:
+            n = experiment.size(effect, power)
+        else:
+            effect = experiment.effect(n, power)
+        effect, n, power = (np.array(x) for x in np.broadcast_arrays(effect, n, power))
+        problems = _plan_problems(for_pilot, settings.relative, fields, n * min(float(ratio), 1))
+
+    reliable = (fields["reliable"] > 0) & np.isfinite(effect + n + power)
+    for reason, applies in problems.items():
+        reliable = reliable & ~applies
+        if applies.any():
+            reasons.append(reason)
+    if not reasons and not reliable.all():
+        reasons = [
+            "The pilot gives no usable standard error, or no effect of that sign has this power."
+        ]
+    warn_if_unreliable(reasons)
+    if is_duration and not settings.relative:
+        effect = np.where(np.isfinite(effect), effect, np.nan).round() * _NANOSECOND
+    return PowerResult(
+        effect=np.asarray(effect)[()],
+        n=(n.astype(np.int64) if np.all(n < 2**63) else n)[()],
+        power=power[()],
+        reliable=np.asarray(reliable)[()],
+        _settings=settings,
+        _ratio=float(ratio),
+        _batch_ndim=batch_ndim,
+    )
+
+
+def _read_pilot(
+    backend: Backend, settings: Settings, arms: Sequence[Arm], noise: Sequence[Noise]
+) -> Fields:
+    """The pilot's interval, its standard error and its sizes. No density is estimated."""
+    (arm,) = arms
+    # Evenly spaced probabilities stand in for random ones, so the answer needs no seed.
+    scores = [NormalDist().inv_cdf((at + 0.5) / _REPLICATES) for at in range(_REPLICATES)]
+    evenly = Noise(UniformDraws(backend, normal=backend.reals(scores)))
+    ranks = bootstrap_ranks(backend, settings, evenly, arm.n_effective, arm.max_n)
+    x = quantile_values(backend, settings, order_statistics(backend, settings, arm, ranks))
+
+    # The replicates rise, so the pilot's own interval lies at two fixed places among them.
+    level = interval_level(backend, settings, [arm.n])
+    depth = int(_REPLICATES * level.tail)
+    bounds = backend.rows.gather(x.at_ranks, backend.indexes([depth, _REPLICATES - 1 - depth]))
+    missing = missing_bounds(backend, settings, level, arm.n_effective)
+    # Whether buckets are too wide depends on the planned size, so that is judged later.
+    spread = x.interpolation
+    unjudged = None if spread is None else spread._replace(error=0 * spread.error)
+    interval = QuantileValues(x.estimate, bounds, unjudged)
+    fields = quantile_fields(backend, settings, level, arm, interval, missing)
+    if spread is not None:
+        largest = backend.xp.max(backend.xp.abs(spread.error), axis=-1, keepdims=True)
+        fields["interpolation_error"] = largest
+
+    fields["standard_error"] = standard_deviation(backend, x.at_ranks)
+    # Where many ranks fall on a few values, the rounding step would pass for sampling error.
+    steps, rank_steps = (backend.rows.count(y[..., 1:] > y[..., :-1]) for y in (x.at_ranks, ranks))
+    fields["is_coarse"] = (steps > 0) & (steps < _MIN_STEPS) & (rank_steps > 4 * steps)
+    sizes = {"n": arm.n, "n_effective": arm.n_effective}
+    if arm.design.min_units:
+        sizes |= {"n_units": arm.scores.sums().n_units, "min_units": arm.design.min_units}
+    return fields | {name: backend.indexes([[0]]) + size for name, size in sizes.items()}
+
+
+class Experiment(NamedTuple):
+    """Its arrays broadcast against each other, and against the effects, sizes and powers."""
+
+    settings: Settings
+    #: The control's quantile, and its standard error times the square root of the sample size.
+    control: np.ndarray
+    deviation: np.ndarray
+    #: The treatment's size over the control's.
+    ratio: float
+
+    def power(self, effect: np.ndarray, n: np.ndarray) -> np.ndarray:
+        return self._power_at(self._standardised(effect) * np.sqrt(n))
+
+    def size(self, effect: np.ndarray, power: np.ndarray) -> np.ndarray:
+        return np.ceil((self._distance_for(power) / self._standardised(effect)) ** 2)
+
+    def effect(self, n: np.ndarray, power: np.ndarray) -> np.ndarray:
+        """Positive, unless the test looks only for a fall."""
+        sign = -1 if self.settings.alternative == "less" else 1
+        step = self._distance_for(power) * self.deviation / np.sqrt(n)
+        if not self.settings.relative:
+            return sign * step * np.sqrt(1 + 1 / self.ratio)
+        # A lift changes the treatment's standard error too, which makes the equation quadratic.
+        k = (step / self.control) ** 2
+        a, half_b = 1 - k / self.ratio, sign * np.sign(self.control) * k / self.ratio
+        denominator = np.sqrt(half_b**2 + a * k * (1 + 1 / self.ratio)) - half_b
+        return sign * np.where(denominator > 0, k * (1 + 1 / self.ratio) / denominator, np.inf)
+
+    def _standardised(self, effect: np.ndarray) -> np.ndarray:
+        """The difference in standard errors, were the control's size 1."""
+        difference, stretch = effect, 1.0
+        if self.settings.relative:  # The treatment is taken to be the control, rescaled.
+            difference, stretch = effect * np.abs(self.control), 1 + effect * np.sign(self.control)
+        return difference / (self.deviation * np.sqrt(1 + stretch**2 / self.ratio))
+
+    def _power_at(self, distance: np.ndarray) -> np.ndarray:
+        finds_rise, finds_fall = self.settings.sides
+        normal_cdf, z = scipy_special().ndtr, self.settings.z
+        return finds_rise * normal_cdf(distance - z) + finds_fall * normal_cdf(-distance - z)
+
+    def _distance_for(self, power: np.ndarray) -> np.ndarray:
+        """How many standard errors from zero a difference must lie to be found with this power."""
+        from scipy.optimize import brentq  # It is slower to import than all of quantboot.
+
+        sign = -1 if self.settings.alternative == "less" else 1
+
+        def solve(wanted: float) -> float:
+            return float(brentq(lambda d: self._power_at(sign * d) - wanted, -1e-9, 40, xtol=1e-15))
+
+        return np.reshape([solve(each) for each in power.flat], power.shape)
+
+
+def _plan_problems(
+    settings: Settings, relative: bool, pilot: Fields, smaller: np.ndarray
+) -> dict[str, np.ndarray]:
+    """What could be wrong with the plan, and where it is. `smaller` is the smaller arm's size."""
+    needed = values_needed(settings).max(axis=1)
+    needed = needed[0] if settings.scalar_q else needed.reshape(-1, *[1] * (smaller.ndim - 1))
+    growth = smaller / pilot["n"]
+    thin = growth * pilot["n_effective"] < needed
+    if "n_units" in pilot:
+        thin |= growth * pilot["n_units"] < np.maximum(needed, pilot["min_units"])
+    # This is the standard error of a difference between two arms.
+    standard_error = pilot["standard_error"] * np.sqrt(2 / growth)
+    wide = pilot.get("interpolation_error", 0) > MAX_INTERPOLATION_ERROR * standard_error
+    return {
+        "Ties in the pilot are too coarse to give a standard error. If the values are rounded, "
+        "pass their step as `resolution`.": pilot["is_coarse"] > 0,
+        "At the planned size the buckets may be too wide to trust the size of an effect. "
+        "Record finer ones.": wide,
+        "At the planned size the tail is too thin, or there are too few clusters, for the interval "
+        "to be reliable. Plan for more, or choose a less extreme q.": thin,
+        "The pilot's quantile can be zero, so a relative effect has no bound. "
+        "Use relative=False.": relative & (pilot["low"] <= 0) & (pilot["high"] >= 0),
+    }
+
+
+def _as_floats(x: np.ndarray) -> np.ndarray:
+    """Floats, in which durations count nanoseconds."""
+    return np.asarray(x / _NANOSECOND if x.dtype.kind == "m" else x, np.float64)
+
+
+def _finite_array(name: str, value: object) -> np.ndarray:
+    try:
+        is_on_host = backend_for(value) is HOST
+        array = as_numbers([value], name)[0][0] if is_on_host else to_host(value)
+    except TypeError:
+        array = np.empty((), object)
+    array = np.asarray(array)
+    if array.dtype.kind not in "iufm" or not array.size:
+        raise TypeError(f"{name} must be a number or a sequence of some, not {value!r}.")
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite, not {value}.")
+    return array
+
+
+def _checked_effect(
+    value: object, is_duration: bool, settings: Settings, finds_n: bool
+) -> np.ndarray | None:
+    if value is None:
+        return None
+    array = _finite_array("effect", value)
+    if (array.dtype.kind == "m") != is_duration:
+        kind = "a timedelta, as the pilot holds durations" if is_duration else "a number"
+        raise TypeError(f"effect must be {kind}, not {value!r}.")
+    effect = _as_floats(array)
+    finds_rise, finds_fall = settings.sides
+    if finds_n and not np.all((finds_rise & (effect > 0)) | (finds_fall & (effect < 0))):
+        raise ValueError(
+            f"No size can detect an effect of {value} with alternative={settings.alternative!r}."
+        )
+    return effect
+
+
+def _checked_size(value: object) -> np.ndarray | None:
+    if value is None:
+        return None
+    n = _finite_array("n", value)
+    if n.dtype.kind == "m" or np.any(n < 1):
+        raise ValueError(f"n must be a size of at least 1, not {value}.")
+    return np.round(n).astype(np.float64)
+
+
+def _checked_power(value: object, settings: Settings) -> np.ndarray | None:
+    if value is None:
+        return None
+    power, alpha = _as_floats(_finite_array("power", value)), float(settings.alpha)
+    if not np.all((alpha < power) & (power < 1)):
+        raise ValueError(
+            f"power must lie strictly between {alpha:g}, which no effect at all gives, and 1, "
+            f"not {value}."
+        )
+    return power

@@ -1,1 +1,0 @@
-"""Planning an experiment from a pilot sample."""

@@ -1,1 +1,0 @@
-"""The work behind `quantboot.reference`. It borrows no logic from the rest of the package."""

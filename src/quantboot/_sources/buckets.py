@@ -1,0 +1,94 @@
+"""Values that are known only to lie in a bucket, and how far it can mislead to spread them evenly.
+
+The j-th of the c values in a bucket [a, b] is taken to stand at a + (b - a)(j - 1/2) / c. On a log
+scale it stands at a(b / a) ** ((j - 1/2) / c).
+
+A histogram gives its own buckets. Under `resolution`, each tie of rounded values is a bucket as
+wide as the rounding step.
+"""
+
+from typing import NamedTuple
+
+from quantboot._backends import Backend
+from quantboot._sources import Interpolation, Source
+from quantboot._types import Array
+
+
+def distinct_ranks(backend: Backend, ranks: Array) -> tuple[Array, Array | None]:
+    """Draws repeat a small window of ranks. Give that window, and each draw's place in it."""
+    if not backend.synchronous:
+        return ranks, None
+    xp = backend.xp
+    first, last = xp.min(ranks, axis=-1, keepdims=True), xp.max(ranks, axis=-1, keepdims=True)
+    width = int(xp.max(last - first)) + 1
+    if width >= ranks.shape[-1]:
+        return ranks, None
+    return backend.clip(first + backend.arange(0, width), most=last), ranks - first
+
+
+def share_below(backend: Backend, ranks: Array, below: Array, count: Array) -> Array:
+    """How far into its bucket each rank lies, from 0 to 1."""
+    return (backend.reals(ranks - below) - 0.5) / backend.reals(count)
+
+
+def tilted(backend: Backend, share: Array, counts: Array, widths: Array) -> Array:
+    """Where `share` of a bucket's values would end, if its log density were a sloping line.
+
+    `counts` and `widths` are of the bucket before, the bucket itself and the bucket after, along
+    the last axis. The answer has two entries: for the slope to the one before, and to the one
+    after. A neighbour whose width is not finite and positive gives no slope. With no slope at all
+    the values could lie anywhere, and the answer is the bucket's two ends.
+    """
+    xp = backend.xp
+    # Adding a half gives an empty bucket a finite logarithm.
+    log_density = xp.log((backend.reals(counts) + 0.5) / widths)
+    distances = (widths[..., 1:] + widths[..., :-1]) / 2
+    rise = (log_density[..., 1:] - log_density[..., :-1]) / distances * widths[..., 1:2]
+    is_known = xp.isfinite(rise)
+    has_slope = is_known & (xp.abs(rise) > 1e-3)
+    rise = backend.clip(rise, -50.0, 50.0)
+    moved = xp.where(has_slope, xp.log1p(share * xp.expm1(rise)) / rise, share)
+    return xp.where(is_known[..., :1] | is_known[..., 1:], moved, backend.reals([0.0, 1.0]))
+
+
+class _Ties(NamedTuple):
+    """The tie that holds each of some ranks, in arrays of shape ``(*batch, Q, K)``."""
+
+    value: Array
+    #: How many values lie below the tie, and how many in it.
+    below: Array
+    size: Array
+    #: Whether another value lies within less than the resolution of it.
+    too_close: Array
+
+
+def spread_ties(
+    backend: Backend, source: Source, ranks: Array, span: int, resolution: float
+) -> tuple[Array, Interpolation]:
+    """The spread values at `ranks`, and the bucket of each row's first rank, the estimate's."""
+    xp = backend.xp
+    ranks, places = distinct_ranks(backend, ranks)
+    ties = _ties_at(source, ranks, span, resolution)
+    share = share_below(backend, ranks, ties.below, ties.size)
+    values = backend.reals(ties.value) - resolution / 2 + resolution * share
+    is_finite = xp.isfinite(ties.value)
+    values = xp.where(is_finite, values, backend.reals(ties.value))
+    if backend.is_float(ties.value):
+        values = xp.astype(values, ties.value.dtype, copy=False)
+
+    first = backend.indexes([0]) if places is None else places[..., :1]
+    value, own_share = (backend.rows.gather(x, first) for x in (ties.value, share))
+    edges = backend.reals(value) + backend.reals([resolution * x for x in (-1.5, -0.5, 0.5, 1.5)])
+    below = source.count_below(edges)
+    counts, widths = below[..., 1:] - below[..., :-1], backend.reals([1.0, 1.0, 1.0])
+    error = resolution * (tilted(backend, own_share, counts, widths) - own_share)
+    too_close = xp.any(ties.too_close & is_finite, axis=-1, keepdims=True)
+    interpolation = Interpolation(edges[..., 1:2], edges[..., 2:3], error, too_close)
+    return (values if places is None else backend.rows.gather(values, places)), interpolation
+
+
+def _ties_at(source: Source, ranks: Array, span: int, resolution: float) -> _Ties:
+    value, counts = source.values_and_counts(ranks, span, resolution)
+    below_step, below, through, through_step = counts
+    too_close = (below_step < below) | (through < through_step) | (through <= below)
+    return _Ties(value, below, through - below, too_close)

@@ -1,0 +1,246 @@
+"""Distinct values, and how often each occurs."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from quantboot._backends import Backend, backend_for, shared_backend, untraced
+from quantboot._notices import warn
+from quantboot._sources import Request, Source, as_size
+from quantboot._sources.arrays import (
+    ArraySample,
+    Container,
+    array_sample,
+    gather_by_quantile,
+    search_by_quantile,
+)
+from quantboot._sources.containers import units_of
+from quantboot._sources.dtypes import to_sortable
+from quantboot._types import Array, ArrayLike
+
+# Totals are checked in floating point, where they cannot wrap around but are rounded.
+_MARGIN = 0.999
+# Frequencies that rise so many times and never fall are more likely to be running totals.
+_RISES_OF_CUMULATIVE = 8
+
+
+class Counted(Container):
+    """The base of the public classes that hold counts."""
+
+    counts: Any
+    #: A bound on the total count, from which tables of ranks take their width.
+    _total: int
+    #: The physical unit of the values, which converting them drops.
+    _units: str | None = None
+
+    @untraced
+    def __setattr__(self, name: str, value: object) -> None:
+        """Keep what is derived from the arrays up to date, also when one is replaced."""
+        if name in self._arrays:
+            if name != "counts":
+                self._units = units_of(value)
+            value = _to_hold(backend_for(value), value, name)
+        super().__setattr__(name, value)
+        if name in ("counts", "cumulative") and hasattr(self, "counts"):
+            backend, is_cumulative = backend_for(self.counts), getattr(self, "cumulative", False)
+            self._total = _checked_total(backend, as_counts(backend, self.counts), is_cumulative)
+
+
+class Counts(Counted):
+    """A sample given as values and their frequencies, as ``GROUP BY value`` returns it.
+
+    The answer is exactly that for ``numpy.repeat(values, counts)``, at a cost that follows the
+    number of values and not their total.
+
+    Parameters
+    ----------
+    values : array_like
+        In any order. They may repeat.
+    counts : array_like
+        Whole numbers, zero or more. They have the shape of `values`, or one of the two is 1-D,
+        lies along the axis of observations and serves every column.
+
+    Raises
+    ------
+    ValueError
+        If a count is negative or fractional, or the total overflows the backend's integers.
+        Counts that are traced under ``jit`` cannot be checked, and give NaN instead.
+        On a GPU, the check waits for the device.
+
+    Warns
+    -----
+    UserWarning
+        If many counts rise with the values and never fall, as cumulative buckets do.
+
+    Examples
+    --------
+    >>> import quantboot as qb
+    >>> print(qb.quantile_ci(qb.Counts([30, 10, 20, 40], [100, 200, 300, 400])).estimate)
+    25.0
+    """
+
+    _arrays = ("values", "counts")
+    _constants = ("_total",)
+
+    def __init__(self, values: ArrayLike, counts: ArrayLike) -> None:
+        backend = shared_backend(values=values, counts=counts)
+        self.values = values
+        self.counts = counts
+        if _looks_cumulative(backend, self.values, self.counts):
+            warn(
+                "These counts rise with the values and never fall, as running totals do. Counts "
+                "takes how often each value occurs. For cumulative buckets, use "
+                "Histogram(counts, edges, cumulative=True)."
+            )
+
+    def _sample(self, name: str) -> tuple[Backend, ArraySample]:
+        backend = shared_backend(values=self.values, counts=self.counts)
+        values, counts = (
+            array_sample(backend, self.values, "values"),
+            as_counts(backend, self.counts),
+        )
+        return backend, CountsSample(**vars(values), counts=counts, max_total=self._total)
+
+
+@dataclass(eq=False, kw_only=True)
+class CountsSample(ArraySample):
+    _arrays = (*ArraySample._arrays, "counts")
+    _constants: ClassVar[tuple[str, ...]] = ("max_total",)
+    invalid_input_message = "has counts that are negative or fractional, or whose total overflows"
+
+    #: How often each value occurs.
+    counts: Array
+    #: A bound on the total of `counts`.
+    max_total: int
+
+    def source(self, backend: Backend, request: Request) -> Source:
+        return CountsSource(backend, self, request)
+
+    @property
+    def parts(self) -> dict[str, Array]:
+        return super().parts | {"counts": self.counts}
+
+    @property
+    def max_n(self) -> int:
+        return self.max_total
+
+
+class CountsSource(Source):
+    """In the order of the values, the running total of the counts gives each value's last rank."""
+
+    def __init__(self, backend: Backend, sample: CountsSample, request: Request) -> None:
+        self.backend, xp = backend, backend.xp
+        counts, invalid = whole_counts(backend, sample)
+        self.invalid_input = invalid[..., None]
+
+        values = to_sortable(backend, sample.values, request.unit)
+        if (masked := sample.masked()) is not None:
+            counts = xp.where(masked, 0, counts)
+        is_nan = xp.isnan(values) if (nulls := sample.counted_as_nan()) is None else nulls
+        if not backend.known_all_false(is_nan):
+            self.has_nan = xp.any(is_nan & (counts > 0), axis=-1)[..., None, None]
+            counts = xp.where(is_nan, 0, counts)
+            if backend.is_float(values):  # Libraries disagree on where NaN sorts.
+                values = xp.where(is_nan, math.inf, values)
+
+        order = xp.argsort(values, axis=-1, stable=False)
+        self._values = backend.rows.gather(values, order)
+        counts = backend.rows.gather(counts, order)
+        self._last_ranks = xp.cumulative_sum(counts, axis=-1, dtype=backend.index)
+        self.size = as_size(backend, self._last_ranks[..., -1:])
+        self.max_n = int(xp.max(self._last_ranks)) if backend.synchronous else sample.max_total
+
+    def values_at(self, ranks: Array, span: int) -> Array:
+        places = search_by_quantile(self.backend, self._last_ranks, ranks)
+        places = self.backend.clip(places, most=self._values.shape[-1] - 1)
+        return gather_by_quantile(self.backend, self._values, places)
+
+    def count_below(self, edges: Array) -> Array:
+        backend = self.backend
+        places = search_by_quantile(backend, backend.reals(self._values), edges)
+        totals = gather_by_quantile(backend, self._last_ranks, backend.clip(places - 1, 0))
+        return backend.xp.where(places > 0, totals, 0)
+
+
+def as_counts(backend: Backend, data: object) -> Array:
+    """The caller's counts as an array of numbers. A masked count is zero, and a null one NaN."""
+    counts = array_sample(backend, data, "counts")
+    if getattr(counts.values.dtype, "kind", "") == "m":
+        raise TypeError("counts must be whole numbers, not durations.")
+    numbers, nulls, masked = counts.values, counts.counted_as_nan(), counts.masked()
+    if nulls is not None:
+        numbers = np.where(nulls, np.nan, numbers)
+    return numbers if masked is None else np.where(masked, 0, numbers)
+
+
+def whole_counts(backend: Backend, sample: CountsSample) -> tuple[Array, Array]:
+    """The counts as integers, and the columns in which they are not valid. Those get zeros."""
+    xp, counts = backend.xp, to_sortable(backend, sample.counts)
+    reals = backend.reals(counts)
+    invalid = xp.any((reals < 0) | (reals != xp.floor(reals)), axis=-1, keepdims=True)
+    # Counts that were changed in place may have outgrown the bound that tables are made for.
+    most = _MARGIN * backend.max_size
+    most = most if backend.synchronous else min(most, float(sample.max_total))
+    invalid = invalid | (xp.sum(reals, axis=-1, keepdims=True) > most)
+    return xp.where(invalid, 0, backend.indexes(counts)), invalid
+
+
+def _checked_total(backend: Backend, counts: Array, is_cumulative: bool) -> int:
+    """A bound on the total. This reads the counts from their device, if they can be read."""
+    xp = backend.xp
+    with backend.context():
+        reals = backend.reals(to_sortable(backend, counts))
+        # Under jit, even what is computed from a constant cannot be read.
+        if not backend.is_readable(reals[None, ...]):
+            return backend.max_size
+        if xp.any(reals < 0):
+            raise ValueError(
+                f"counts must not be negative, but one is {float(xp.min(reals)):g}. If they are "
+                "differences of two readings, a counter was reset or the readings are swapped."
+            )
+        if not xp.all(xp.isfinite(reals) & (reals == xp.floor(reals))):
+            raise ValueError(
+                "counts must be whole numbers, but some are fractional, infinite or missing. "
+                "They are frequencies, not weights or rates: for counters, subtract two readings."
+            )
+        total = float(xp.max(reals) if is_cumulative and 0 not in reals.shape else xp.sum(reals))
+    if counts.ndim == 1 and total > _MARGIN * backend.max_size:
+        raise ValueError(
+            f"counts total {total:.4g}, which overflows {backend.name}'s "
+            f"{xp.iinfo(backend.index).bits}-bit integers."
+        )
+    return backend.rounded_size(min(int(total / _MARGIN) + 1, backend.max_size))
+
+
+def _to_hold(backend: Backend, data: object, name: str) -> object:
+    """What the attribute holds: an array, unless only its own container can mark its nulls."""
+    sample = array_sample(backend, data, name)
+    if sample.nulls:
+        return data
+    masked = sample.masked()
+    return sample.values if masked is None else np.ma.MaskedArray(sample.values, np.asarray(masked))
+
+
+@untraced
+def _looks_cumulative(backend: Backend, values: object, counts: object) -> bool:
+    """Whether the counts never fall along an axis on which the values rise."""
+    xp = backend.xp
+    with backend.context():
+        values, counts = array_sample(backend, values, "values").values, as_counts(backend, counts)
+        for axis, length in enumerate(counts.shape):
+            fits = values.shape in (counts.shape, (length,))
+            if not fits or length <= _RISES_OF_CUMULATIVE or 0 in counts.shape:
+                continue
+            x = values if values.ndim == 1 else xp.moveaxis(values, axis, -1)
+            x = to_sortable(backend, x, x.dtype)
+            c = to_sortable(backend, xp.moveaxis(counts, axis, -1))
+            never_fall = xp.all((x[..., 1:] > x[..., :-1]) & (c[..., 1:] >= c[..., :-1]))
+            often_rise = (
+                xp.max(backend.rows.count(c[..., 1:] > c[..., :-1])) >= _RISES_OF_CUMULATIVE
+            )
+            verdict = never_fall & often_rise
+            if backend.is_readable(verdict) and verdict:
+                return True
+    return False

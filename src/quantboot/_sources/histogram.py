@@ -1,0 +1,271 @@
+"""How many values fell in each of some buckets."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+from quantboot._backends import Backend, shared_backend, untraced
+from quantboot._notices import warn
+from quantboot._sources import Interpolation, Request, Source, as_size
+from quantboot._sources.arrays import (
+    ArraySample,
+    array_sample,
+    gather_by_quantile,
+    search_by_quantile,
+)
+from quantboot._sources.buckets import distinct_ranks, share_below, tilted
+from quantboot._sources.counts import Counted, CountsSample, as_counts, whole_counts
+from quantboot._sources.dtypes import to_sortable
+from quantboot._types import Array, ArrayLike
+
+_RISES_OF_CUMULATIVE = 3
+
+
+class Histogram(Counted):
+    """A sample given as the number of values in each bucket, as monitoring systems keep latency.
+
+    The answer is exactly that for an array in which each bucket's values are spread evenly over
+    it, at a cost that follows the number of buckets. Where they are too wide for that to be
+    trusted, `reliable` is False.
+
+    Parameters
+    ----------
+    counts : array_like
+        Whole numbers, zero or more, which may be stored as floats.
+    edges : array_like
+        Rising, with one more than there are buckets. They are 1-D and serve every column, or have
+        the shape of `counts` but for that one. The first may be -inf and the last inf. A value in
+        such a bucket counts as infinite.
+    cumulative : bool
+        Whether each count includes the buckets before it, as Prometheus's do.
+    scale : {"linear", "log"}
+        The scale on which values are spread. ``"log"`` suits exponential buckets. A bucket that
+        touches zero is spread linearly.
+
+    Raises
+    ------
+    ValueError
+        If the edges do not rise or do not fit the counts, a count is negative or fractional, or
+        cumulative counts fall. What is traced under ``jit`` cannot be checked, and gives NaN.
+
+    Warns
+    -----
+    UserWarning
+        If the counts look cumulative, and `cumulative` is False.
+
+    Examples
+    --------
+    >>> import quantboot as qb
+    >>> histogram = qb.Histogram([40, 80, 120], [0, 100, 200, 300], cumulative=True)
+    >>> print(qb.quantile_ci(histogram, 0.5).estimate)
+    150.0
+    """
+
+    _arrays = ("counts", "edges")
+    _constants = ("_total", "cumulative", "scale")
+
+    @untraced
+    def __init__(
+        self,
+        counts: ArrayLike,
+        edges: ArrayLike,
+        *,
+        cumulative: bool = False,
+        scale: Literal["linear", "log"] = "linear",
+    ) -> None:
+        if cumulative not in (True, False):
+            raise TypeError(f"cumulative must be True or False, not {cumulative!r}.")
+        if scale not in ("linear", "log"):
+            raise ValueError(f"scale must be 'linear' or 'log', not {scale!r}.")
+        backend = shared_backend(counts=counts, edges=edges)
+        self.cumulative, self.scale = bool(cumulative), scale
+        self.edges = edges
+        self.counts = counts
+        with backend.context():
+            _check_order(backend, self)
+
+    @property
+    def values(self) -> Any:
+        return self.edges
+
+    def _sample(self, name: str) -> tuple[Backend, ArraySample]:
+        backend = shared_backend(counts=self.counts, edges=self.edges)
+        counts, edges = as_counts(backend, self.counts), _as_edges(backend, self.edges)
+        leading = (slice(None),) * _axis_of_edges(counts, edges)
+        return backend, HistogramSample(
+            values=edges[(*leading, slice(None, -1), ...)],
+            upper=edges[(*leading, slice(1, None), ...)],
+            counts=counts,
+            max_total=self._total,
+            cumulative=self.cumulative,
+            log=self.scale == "log",
+        )
+
+
+@dataclass(eq=False, kw_only=True)
+class HistogramSample(CountsSample):
+    """The `values` are the lower edges of the buckets."""
+
+    _arrays = (*CountsSample._arrays, "upper")
+    _constants = ("max_total", "cumulative", "log")
+    interpolates = True
+    invalid_input_message = (
+        "is a Histogram, but along this `axis` its edges do not rise, its cumulative counts fall, "
+        "or its counts are not whole numbers"
+    )
+
+    #: The upper edge of each bucket.
+    upper: Array
+    #: Whether the counts are running totals, and whether values are spread on a log scale.
+    cumulative: bool
+    log: bool
+
+    def source(self, backend: Backend, request: Request) -> Source:
+        return HistogramSource(backend, self, request)
+
+    def describe_mismatch(self, axis: int | None) -> str:
+        return (
+            f"has edges for {self.values.shape[0]} buckets, which do not lie along axis {axis} of "
+            f"its counts, of shape {tuple(self.counts.shape)}"
+        )
+
+
+class HistogramSource(Source):
+    """The running total of the counts gives each bucket's last rank."""
+
+    def __init__(self, backend: Backend, sample: HistogramSample, request: Request) -> None:
+        self.backend, self._log, xp = backend, sample.log, backend.xp
+        lower, upper = (
+            to_sortable(backend, x, request.unit) for x in (sample.values, sample.upper)
+        )
+        self._dtype = lower.dtype if backend.is_float(lower) else backend.real
+        self._lower, self._upper = backend.reals(lower), backend.reals(upper)
+        if sample.cumulative:
+            totals = to_sortable(backend, sample.counts)
+            earlier = xp.concat([xp.zeros_like(totals[..., :1]), totals[..., :-1]], axis=-1)
+            # Unsigned counts would wrap around where the totals fall.
+            falls = xp.any(totals < earlier, axis=-1, keepdims=True)
+            sample = replace(sample, counts=totals - earlier)
+        counts, invalid = whole_counts(backend, sample)
+        if sample.cumulative:
+            invalid = invalid | falls
+        edges_rise = xp.all(lower < upper, axis=-1)
+        edges_meet = xp.all(lower[..., 1:] == upper[..., :-1], axis=-1)
+        self.invalid_input = invalid[..., None] | ~(edges_rise & edges_meet)[..., None, None]
+
+        self._counts = counts
+        self._last_ranks = xp.cumulative_sum(counts, axis=-1, dtype=backend.index)
+        self.size = as_size(backend, self._last_ranks[..., -1:])
+        self.max_n = int(xp.max(self._last_ranks)) if backend.synchronous else sample.max_total
+
+    def values_at(self, ranks: Array, span: int) -> Array:
+        ranks, repeats = distinct_ranks(self.backend, ranks)
+        places, share = self._locate(ranks)
+        values = self._point(
+            self._read(self._lower, places), self._read(self._upper, places), share
+        )
+        values = self.backend.xp.astype(values, self._dtype, copy=False)
+        return values if repeats is None else self.backend.rows.gather(values, repeats)
+
+    def interpolation(self, rank: Array) -> Interpolation:
+        backend, xp = self.backend, self.backend.xp
+        place, share = self._locate(rank)
+        around = place + backend.indexes([-1, 0, 1])
+        exists = (around >= 0) & (around < self._counts.shape[-1])
+        lowers, uppers = self._read(self._lower, around), self._read(self._upper, around)
+        lower, upper = lowers[..., 1:2], uppers[..., 1:2]
+        widths = uppers - lowers
+        if self._log:
+            widths = xp.where(_is_geometric(lower, upper), xp.abs(xp.log(uppers / lowers)), widths)
+        moved = tilted(
+            backend, share, self._read(self._counts, around), xp.where(exists, widths, 0.0)
+        )
+        error = self._point(lower, upper, moved) - self._point(lower, upper, share)
+        return Interpolation(lower, upper, error)
+
+    def _locate(self, ranks: Array) -> tuple[Array, Array]:
+        """The bucket that holds each rank, and how far into it the rank lies."""
+        places = search_by_quantile(self.backend, self._last_ranks, ranks)
+        count = self._read(self._counts, places)
+        below = self._read(self._last_ranks, places) - count
+        return places, share_below(self.backend, ranks, below, count)
+
+    def _point(self, lower: Array, upper: Array, share: Array) -> Array:
+        xp = self.backend.xp
+        point = lower + (upper - lower) * share
+        if self._log:
+            point = xp.where(_is_geometric(lower, upper), lower * (upper / lower) ** share, point)
+        return xp.where(xp.isinf(upper), upper, xp.where(xp.isinf(lower), lower, point))
+
+    def _read(self, table: Array, places: Array) -> Array:
+        places = self.backend.clip(places, 0, table.shape[-1] - 1)
+        return gather_by_quantile(self.backend, table, places)
+
+
+def _is_geometric(lower: Array, upper: Array) -> Array:
+    return (lower > 0) | (upper < 0)
+
+
+def _level_off(backend: Backend, totals: Array) -> bool:
+    """Whether counts that never fall rise several times, and by little at the end."""
+    totals = backend.reals(totals)
+    rises = backend.rows.count(totals[..., 1:] > totals[..., :-1])
+    is_level = totals[..., -2:-1] > 0.9 * totals[..., -1:] if totals.shape[-1] > 1 else False
+    return bool(backend.xp.any((rises >= _RISES_OF_CUMULATIVE) & is_level))
+
+
+def _as_edges(backend: Backend, data: object) -> Array:
+    edges = array_sample(backend, data, "edges")
+    if edges.left_out() is not None:
+        raise ValueError("edges must rise, but some are missing.")
+    return edges.values
+
+
+def _axis_of_edges(counts: Array, edges: Array) -> int:
+    """The axis of `edges` along which the buckets lie."""
+    if edges.ndim == 1 and edges.shape[0] - 1 in counts.shape:
+        return 0
+    if edges.ndim == counts.ndim:
+        extra = [ours - theirs for ours, theirs in zip(edges.shape, counts.shape, strict=True)]
+        if sorted(extra) == [0] * (edges.ndim - 1) + [1]:
+            return extra.index(1)
+    message = (
+        "There must be one more edge than there are buckets, but counts has shape "
+        f"{tuple(counts.shape)} and edges {tuple(edges.shape)}."
+    )
+    if edges.ndim > 0 and edges.shape[-1] in counts.shape:
+        message += (
+            " Given upper bounds, put the lowest edge in front, such as 0, and keep any inf last."
+        )
+    raise ValueError(message)
+
+
+def _check_order(backend: Backend, data: Histogram) -> None:
+    """Raise for edges that do not rise and totals that fall, where the arrays can be read."""
+    xp = backend.xp
+    counts, edges = as_counts(backend, data.counts), _as_edges(backend, data.edges)
+    axis = _axis_of_edges(counts, edges)
+    edges = to_sortable(backend, xp.moveaxis(edges, axis, -1), edges.dtype)
+    rise = xp.all(edges[..., :-1] < edges[..., 1:])
+    if backend.is_readable(rise) and not rise:
+        raise ValueError("edges must rise from each to the next, with no repeat and no NaN.")
+    # With 1-D edges, only the call will say which axis holds the buckets. Any that fits may.
+    fitting = [at for at, length in enumerate(counts.shape) if length == edges.shape[-1] - 1]
+    for at in [axis] if edges.ndim > 1 else fitting:
+        totals = to_sortable(backend, xp.moveaxis(counts, at, -1))
+        fall = xp.any(totals[..., 1:] < totals[..., :-1])
+        if not backend.is_readable(fall):
+            return
+        if not fall:
+            if not data.cumulative and _level_off(backend, totals):
+                warn(
+                    "These counts rise and never fall, as running totals do. If each includes the "
+                    "buckets before it, as Prometheus's do, pass cumulative=True."
+                )
+            return
+    if not data.cumulative:
+        return
+    raise ValueError(
+        "cumulative counts must never fall from one bucket to the next, but these do. Leave out "
+        "cumulative=True if each count is of one bucket. A counter may also have been reset "
+        "between two scrapes."
+    )
