@@ -165,7 +165,8 @@ def package(session):
     main_job = "print(qb.quantile_diff_ci(range(99_999), range(9, 99_999), 0.9))"
 
     def has_kernel(expected):
-        return f"; from quantboot._backends.numpy import compiled; assert bool(compiled) is {expected}"
+        module = "quantboot._backends.numpy"
+        return f"; from {module} import compiled; assert bool(compiled) is {expected}"
 
     def use(script, *requirements, env=None):
         session.run("python", "-m", "venv", "--clear", folder / "venv")
