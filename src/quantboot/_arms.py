@@ -31,7 +31,9 @@ class Arm(NamedTuple):
     n: Size
     #: How many independent values they are worth. Ranks are worked out for this size.
     n_effective: Size
-    #: A bound on both sizes that the host knows.
+    #: The lesser of the two. However much the values are worth, no bound lies beyond the last one.
+    n_for_tails: Size
+    #: A bound on these sizes that the host knows.
     max_n: int
     #: Whether the source will be read again for another block of the batch.
     is_shared: bool
@@ -87,13 +89,18 @@ def prepare(
     opened = open_samples(backend, settings, samples)
     for given, sample, design in zip(samples, opened, designs, strict=True):
         n, max_n = readable_size(backend, sample.source), max(sample.max_n, 1)
-        n_effective = design.effective_size(backend, settings, sample.scores, n)
-        if not design.is_independent and not getattr(n_effective, "ndim", 0):
-            # A design may give one number, but ranks are moved on the device.
-            n_effective = backend.indexes([[0]]) + n_effective
-        max_n = max(max_n, design.max_effective_size(max_n))
+        n_effective = n_for_tails = design.effective_size(backend, settings, sample.scores, n)
+        if not design.is_independent:
+            if not getattr(n_effective, "ndim", 0):  # `rescale_ranks` needs an array.
+                n_effective = backend.indexes([[0]]) + n_effective
+            n_for_tails = backend.clip(backend.indexes(n_effective), most=n)
+            if (bound := design.max_effective_size(max_n)) > max_n:
+                max_n = min(bound, backend.max_size)
+            else:  # A size beyond the tables of ranks would narrow the interval.
+                n_effective = n_for_tails
+        sizes = n, n_effective, n_for_tails, max_n
         is_shared = sample is given
-        arms.append(Arm(sample.source, sample.scores, design, n, n_effective, max_n, is_shared))
+        arms.append(Arm(sample.source, sample.scores, design, *sizes, is_shared))
     return arms
 
 

@@ -4,7 +4,8 @@
 
 The quantile of a resample is one of the sample's own values, and its rank has a distribution that
 depends only on the size n and the quantile q. So a bootstrap needs no resamples: draw the ranks,
-and read the values there (Schultzberg and Ankargren 2022).
+and read the values there. "The paper", here and in `_ranks/`, is the one that showed this:
+Schultzberg and Ankargren (2022). docs/method.md summarises it.
 
 Each sample arrives as an `Arm`. Its source gives the values at any ranks, and its design has said
 how many independent values it is worth. Arrays here have shape ``(*batch, Q, K)``: Q quantiles, and
@@ -21,7 +22,7 @@ from quantboot._intervals.exact import Distribution, exact_interval
 from quantboot._intervals.percentile import percentile_interval
 from quantboot._ranks.bounds import interval_ranks, rank_pmf
 from quantboot._ranks.draws import Noise, bootstrap_ranks, correlated
-from quantboot._ranks.level import interval_level
+from quantboot._ranks.level import interval_level, missing_bounds
 from quantboot._settings import Settings
 from quantboot._types import Fields
 
@@ -82,6 +83,8 @@ def one_sample(
     ranks, missing = interval_ranks(
         backend, settings, level, arm.n_effective, arm.max_n, arm.design.is_independent
     )
+    if arm.n_for_tails is not arm.n_effective:
+        missing = missing_bounds(backend, settings, level, arm.n_for_tails)
     x = quantile_values(backend, settings, order_statistics(backend, settings, arm, ranks))
     return quantile_fields(backend, settings, level, arm, x, missing)
 

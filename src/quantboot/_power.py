@@ -217,7 +217,7 @@ def _read_pilot(
     level = interval_level(backend, settings, [arm.n])
     depth = int(_REPLICATES * level.tail)
     bounds = backend.rows.gather(x.at_ranks, backend.indexes([depth, _REPLICATES - 1 - depth]))
-    missing = missing_bounds(backend, settings, level, arm.n_effective)
+    missing = missing_bounds(backend, settings, level, arm.n_for_tails)
     # Whether buckets are too wide depends on the planned size, so that is judged later.
     spread = x.interpolation
     unjudged = None if spread is None else spread._replace(error=0 * spread.error)

@@ -9,7 +9,6 @@ import pytest
 import quantboot as qb
 from quantboot._backends import to_host
 from quantboot._designs import Design, DesignedContainer, size_for_effect
-from quantboot._sources.arrays import as_sample
 
 
 @dataclass(frozen=True)
@@ -37,9 +36,6 @@ class WithEffect(DesignedContainer):
 
     def _design(self):
         return FixedEffect(self.effect)
-
-    def _sample(self, name):
-        return as_sample(self.values, name)
 
 
 N = 40_000
@@ -84,3 +80,22 @@ def test_each_arm_speaks_for_its_own_design():
 def test_a_design_refuses_single_value_methods_by_default():
     with pytest.raises(ValueError, match="treatment is WithEffect, but method='poisson'"):
         qb.quantile_diff_ci(RANKS, WithEffect(RANKS, 2), method="poisson")
+
+
+def test_values_that_are_worth_more_still_have_no_more_tail():
+    few = WithEffect(RANKS[:120], 0.25)
+    with pytest.warns(qb.UnreliableIntervalWarning, match="too thin"):
+        assert not qb.quantile_diff_ci(few, few, 0.99).reliable
+    with pytest.warns(qb.UnreliableIntervalWarning, match="too thin"):
+        assert qb.quantile_ci(few, 0.99).confidence_interval.high == math.inf
+
+
+def test_a_size_beyond_the_stated_bound_is_held_to_n(monkeypatch):
+    monkeypatch.delattr(FixedEffect, "max_effective_size")
+    found, plain = qb.quantile_ci(WithEffect(RANKS, 0.01)), qb.quantile_ci(RANKS)
+    assert found.confidence_interval == plain.confidence_interval
+
+
+def test_designs_do_not_nest():
+    with pytest.raises(TypeError, match="WithEffect cannot hold Clustered"):
+        qb.quantile_ci(WithEffect(qb.Clustered(RANKS, RANKS // 10), 1))

@@ -207,7 +207,13 @@ def summarize(
 
 def _table_design(settings: Settings, cluster: str | None) -> Design:
     """The design that the arguments choose, checked against the options before any scan."""
-    design: Design = Independent() if cluster is None else Clusters()
-    design = Pairs(design) if settings.paired else design
-    design.check(settings, "`cluster` is given")
+    chosen: dict[str, Design] = {}
+    if cluster is not None:
+        chosen["cluster"] = Clusters()
+    if len(chosen) > 1:
+        raise ValueError(f"Give only one of `{'` and `'.join(chosen)}`.")
+    argument, design = next(iter(chosen.items()), ("", Independent()))
+    if settings.paired:
+        design = Pairs(design)
+    design.check(settings, f"`{argument}` is given")
     return design

@@ -16,7 +16,7 @@ from quantboot._backends import Backend, elementwise
 from quantboot._designs.scores import Scores
 from quantboot._ranks.level import Level
 from quantboot._settings import Settings
-from quantboot._sources.arrays import Container
+from quantboot._sources.arrays import ArraySample, Container, as_sample
 from quantboot._types import Array, Size
 
 #: How many flags `Design.doubts` may return. The diagnostics keep this many bits for each arm.
@@ -39,7 +39,10 @@ class Design(ABC):
 
     @property
     def is_independent(self) -> bool:
-        """Whether the arm's own values are independent, so that exact ranks apply to them."""
+        """Whether the arm's own values are independent, so that `effective_size` is n itself.
+
+        Ranks are then read as they are drawn, and the exact one-sample bounds apply.
+        """
         return False
 
     @property
@@ -50,6 +53,7 @@ class Design(ABC):
     def check(self, settings: Settings, cause: str) -> None:
         """Raise for options that the design does not support. This comes before any work.
 
+        By default those are `simultaneous` and the methods "poisson" and "multinomial".
         `cause` starts the message, by saying how the caller chose the design: "x is Clustered".
         """
         if settings.simultaneous:
@@ -68,7 +72,9 @@ class Design(ABC):
     def effective_size(self, backend: Backend, settings: Settings, scores: Scores, n: Size) -> Size:
         """How many independent values the arm's `n` are worth at each quantile, as integers.
 
-        `size_for_effect` works it out from a design effect. It may exceed `n`.
+        `size_for_effect` works it out from a design effect. It may exceed `n` only if
+        `max_effective_size` says so. It is asked for each block of a batch, and for a table in an
+        engine once more beforehand, to learn which ranks to fetch.
         """
 
     def max_effective_size(self, max_n: int) -> int:
@@ -112,10 +118,18 @@ class Independent(Design):
 
 
 class DesignedContainer(Container):
-    """The base of the public classes that say how their values were sampled."""
+    """The base of the public classes that say how their values were sampled.
+
+    A subclass keeps the caller's data as `values`.
+    """
 
     def _design(self) -> Design:
         raise NotImplementedError
+
+    def _sample(self, name: str) -> tuple[Backend, ArraySample]:
+        if isinstance(self.values, DesignedContainer):  # Its design would be lost.
+            raise TypeError(f"{type(self).__name__} cannot hold {type(self.values).__name__}.")
+        return as_sample(self.values, name)
 
 
 def design_of(data: object) -> Design:

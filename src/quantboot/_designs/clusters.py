@@ -20,7 +20,8 @@ from quantboot._sources.containers import is_dask
 from quantboot._types import Array, ArrayLike, Size
 
 _MIN_CLUSTERS = 40
-# Chosen by simulation: enough to mend the coverage, and seldom reached where the sample is typical.
+# The design effect is at least this share of the one that the clusters' sizes imply. In simulations
+# that restored the coverage under very uneven sizes, and seldom changed a typical interval.
 _SHARE_OF_IMPLIED = 0.8
 
 
@@ -125,19 +126,20 @@ def _effective_size(backend: Backend, sums: ScoreSums, n: Size, z: Array | float
     # A sample whose largest clusters happen to miss the tail has both a low estimate and a low
     # design effect. What the sizes imply does not depend on those few, so it sets a floor.
     floor = backend.clip(_SHARE_OF_IMPLIED * _implied_by_sizes(backend, sums, n), 1.0)
-    design_effect = xp.maximum(sums.between / sums.within, floor)
+    design_effect = xp.maximum(sums.between / sums.independent, floor)
     # The design effect is itself an estimate, and a few clusters may carry most of it. So widen as
-    # Student's t does, with degrees of freedom that count those clusters and not all.
+    # Student's t does, with degrees of freedom that count those clusters and not all. Normal
+    # scores have a kurtosis of 3, so for k like clusters the concentration is 3 / k.
     design_effect = design_effect * _t_over_z(z, 3 / sums.concentration) ** 2
     # Nothing is estimated where all values are tied, or each is a cluster of its own.
-    is_estimated = (sums.within > 0) & (sums.between > 0) & (sums.n_units < n)
+    is_estimated = (sums.independent > 0) & (sums.between > 0) & (sums.n_units < n)
     return size_for_effect(backend, n, xp.where(is_estimated, design_effect, 1.0))
 
 
 def _implied_by_sizes(backend: Backend, sums: ScoreSums, n: Size) -> Array:
     """Kish's design effect, for one correlation within all clusters, by analysis of variance."""
     n, n_clusters = backend.reals(n), backend.reals(sums.n_units)
-    correlation = (n * sums.between_per_value / sums.within - n_clusters) / (n - n_clusters)
+    correlation = (n * sums.between_per_value / sums.independent - n_clusters) / (n - n_clusters)
     return 1 + backend.clip(correlation, most=1.0) * (sums.squared_sizes / n - 1)
 
 

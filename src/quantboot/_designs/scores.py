@@ -33,6 +33,7 @@ from quantboot._types import Array
 
 _MIN_FOR_KERNEL = 2**9  # A shorter column does not repay a call of its own.
 _BLOCK = 2**22  # This many values are counted at a time, so that Ctrl-C is heard.
+NO_CLUSTERS = "The scores of groups can be summed only by cluster, and these have none."
 
 
 class ScoreSums(NamedTuple):
@@ -44,8 +45,9 @@ class ScoreSums(NamedTuple):
     between_per_value: Array
     #: The sum of v**4, over `between` squared: one over the number of units that carry it.
     concentration: Array
-    #: The sum of the squares of the values' own centred scores.
-    within: Array
+    #: What `between` would be if each value were a unit: the sum of its centred score squared.
+    independent: Array
+    #: How many units have a value, and the sum of the squares of their sizes.
     n_units: Array
     squared_sizes: Array
 
@@ -62,7 +64,8 @@ class Scores(ABC):
     """The scores of one arm, at each quantile of each column.
 
     A design asks only for sums of them, so it works on any backend and in any engine. Nothing is
-    computed until it asks, and that takes a pass over the data.
+    computed until it asks, and that takes a pass over the data. Where the batch is made of groups,
+    as in a table, there are sums only for clusters.
     """
 
     def __init__(self) -> None:
@@ -80,7 +83,7 @@ class Scores(ABC):
     def products(self, control: Self) -> Products:
         """Sums of the products of this arm's scores with those of the same units in `control`.
 
-        The groups of a table are all one arm, and each is set against its segment's control.
+        In a table, one `Scores` serves all groups, and sets each against its segment's control.
         """
 
     def take(self, groups: slice | Array) -> Scores:
@@ -111,8 +114,8 @@ class Centring(NamedTuple):
     #: The score of a value that equals the estimate, and the mean score.
     tied: Array
     mean: Array
-    #: The sum of the squares of the values' own centred scores.
-    within: Array
+    #: What `between` would be if each value were a unit: the sum of its centred score squared.
+    independent: Array
 
 
 @elementwise
@@ -173,6 +176,8 @@ class ArrayScores(Scores):
         return Products(*(xp.concat(sums, axis=-2) for sums in zip(*by_quantile, strict=True)))
 
     def _compute_sums(self) -> ScoreSums:
+        if isinstance(self._sample, GroupedSample):
+            raise NotImplementedError(NO_CLUSTERS)
         return self._sum_up(*self._score_units(*self._limits()))
 
     def _limits(self) -> tuple[Array, Array | None]:
@@ -185,16 +190,16 @@ class ArrayScores(Scores):
     def _score_units(
         self, limits: Array, spread_rank: Array | None
     ) -> tuple[UnitCounts, Array, Array]:
-        """Each unit's counts and its score, and `ScoreSums.within`."""
+        """Each unit's counts and its score, and `ScoreSums.independent`."""
         backend, counts = self._backend, self._count(limits)
         sizes, above, below = (backend.reals(x) for x in (counts.sizes, counts.above, counts.below))
         n = self._total(sizes)
         whole = centring(backend, n, self._total(above), self._total(below), spread_rank)
         n, tied, mean = (self._for_each_unit(x) for x in (n, whole.tied, whole.mean))
         scores = _unit_score(backend, sizes, above, below, n, tied, mean)
-        return counts._replace(sizes=sizes), scores, whole.within
+        return counts._replace(sizes=sizes), scores, whole.independent
 
-    def _sum_up(self, counts: UnitCounts, scores: Array, within: Array) -> ScoreSums:
+    def _sum_up(self, counts: UnitCounts, scores: Array, independent: Array) -> ScoreSums:
         backend, sizes, squares = self._backend, counts.sizes, scores * scores
         between = self._total(squares)
         # The squares are scaled before they are squared again, which float32 could not hold.
@@ -203,7 +208,7 @@ class ArrayScores(Scores):
             between=between,
             between_per_value=self._total(squares / backend.clip(sizes, 1.0)),
             concentration=self._dot(shares, shares),
-            within=within,
+            independent=independent,
             n_units=self._count_flags(sizes > 0),
             squared_sizes=self._dot(sizes, sizes),
         )
@@ -246,6 +251,8 @@ class GroupedScores(ArrayScores):
         return Products(self._cross, between[self._controls], between)
 
     def _compute_sums(self) -> ScoreSums:
+        if "ids" not in self._sample.labels:
+            raise NotImplementedError(NO_CLUSTERS)
         groups, ids = np.asarray(self._sample.groups), np.asarray(self._sample.labels["ids"])
         n_ids = int(np.max(ids)) + 1
         # Units are numbered in order of group, and then of id.
@@ -253,12 +260,12 @@ class GroupedScores(ArrayScores):
             *combine((groups + 1, self._sample.n_groups + 1), (ids, n_ids))
         )
         self._group_of_unit, id_of_unit = HOST.indexes(groups[rows]), HOST.indexes(ids[rows])
-        counts, scores, within = self._score_units(*self._limits())
+        counts, scores, independent = self._score_units(*self._limits())
         if self._controls is not None:
             keys = self._group_of_unit * n_ids + id_of_unit
             partners = self._controls[self._group_of_unit] * n_ids + id_of_unit
             self._cross = self._dot(*_lined_up(HOST, scores, keys, scores, partners))
-        return self._sum_up(counts, scores, within)
+        return self._sum_up(counts, scores, independent)
 
     def _count(self, limits: Array) -> UnitCounts:
         x, groups, counts = self._sample.values, self._sample.groups, self._sample.counts

@@ -75,7 +75,8 @@ class LazyTable:
         source = LazySource(Fetched(search, self._margin(metric), for_core), np.arange(sizes.size))
         sample = OpenSample(source, SqlScores(settings, search, controls), sizes.shape)
 
-        # One query gets what the core is likely to read, where each block would make its own.
+        # The effective sizes are computed now, with any queries for scores that they take. Then one
+        # query can fetch the windows of ranks for all blocks of groups.
         (arm,) = prepare(HOST, settings, [sample], [self.design])
         z = interval_level(HOST, settings, [arm.n]).z
         source.fetch(*rank_windows(np.asarray(arm.n), settings.q, np.asarray(arm.n_effective), z))

@@ -12,7 +12,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 
 from quantboot._backends import HOST
-from quantboot._designs.scores import Centring, Products, Scores, ScoreSums, centring
+from quantboot._designs.scores import NO_CLUSTERS, Centring, Products, Scores, ScoreSums, centring
 from quantboot._frames.columns import CLUSTER, COUNT
 from quantboot._frames.engines import Arrays, X, check_unchanged
 from quantboot._frames.narrowing import Search
@@ -35,6 +35,8 @@ class SqlScores(Scores):
 
     def _compute_sums(self) -> ScoreSums:
         search, settings = self._search, self._settings
+        if CLUSTER not in search.rows.rows.collect_schema():
+            raise NotImplementedError(NO_CLUSTERS)
         n = np.maximum(search.sizes, 1)[:, None, None]
         ranks, _ = estimate_ranks(HOST, settings.q, n)
         limits, n_above, n_below = _read_limits(search, ranks)
@@ -60,7 +62,7 @@ class SqlScores(Scores):
             between=between,
             between_per_value=columns("per_value"),
             concentration=columns("fourth") / between**2,
-            within=whole.within,
+            independent=whole.independent,
             n_units=column("clusters"),
             squared_sizes=column("squared_size"),
         )

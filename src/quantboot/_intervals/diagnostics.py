@@ -94,7 +94,7 @@ def diagnose_sizes(
     One sample passes which of its bounds are `missing`. For a difference that is worked out here.
     """
     if missing is None:
-        first, second = (missing_bounds(backend, settings, level, arm.n_effective) for arm in arms)
+        first, second = (missing_bounds(backend, settings, level, arm.n_for_tails) for arm in arms)
         missing = first | second
     count = settings.n_resamples
     if level.is_sequential and settings.is_random:
