@@ -70,6 +70,14 @@ def clustered(n, **options):
     return partial(difference, *(qb.Clustered(x, ids) for x in arms(n)), **options)
 
 
+def on_jax(*shape):
+    import jax
+
+    control, treatment = (jax.device_put(x.astype("float32")) for x in arms(*shape))
+    call = partial(qb.quantile_diff_ci, control, treatment, 0.9, axis=-1, rng=jax.random.key(0))
+    return lambda: jax.block_until_ready(call())
+
+
 def table(engine, segments, rows=2 * 10**6, **options):
     import duckdb
     import polars as pl
@@ -106,6 +114,10 @@ CASES = {
     "batch 1,000 x 1e3": partial(plain, 1000, 10**3, keep_distribution=False),
     "batch 1,000 x 1e4": partial(plain, 1000, 10**4),
     "batch 1,000 x 1e4, ragged": partial(ragged, 1000, 10**4),
+    "warm JAX 1e3": partial(on_jax, 10**3),
+    "warm JAX 1e5": partial(on_jax, 10**5),
+    "warm JAX 1e6": partial(on_jax, 10**6),
+    "warm JAX 100 x 1e4": partial(on_jax, 100, 10**4),
     "table 2e6, Polars, 10 segments": partial(table, "polars", 10),
     "table 2e6, Polars, 2,000 segments": partial(table, "polars", 2000),
     "table 2e6, Polars, `cluster`": partial(table, "polars", 10, cluster="user"),

@@ -352,7 +352,8 @@ def test_draws_are_those_of_jax_random(impl):
     for _ in range(3):
         draws, own = random.uniform_draws(999), next(keys)
         assert_close(draws.normal, jax.random.normal(own, (999,)))
-        assert_close(draws.uniform, jax.random.uniform(own, (999,)))
+        np.testing.assert_array_equal(draws.uniform, jax.random.uniform(own, (999,)))
+        np.testing.assert_allclose(backend.normal_cdf(draws.normal), draws.uniform, atol=1e-6)
     for _ in range(8):
         np.testing.assert_array_equal(
             random.uniform((3, 5)), jax.random.uniform(next(keys), (3, 5))

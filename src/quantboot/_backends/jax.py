@@ -14,7 +14,7 @@ from jax import export, lax
 from jax.scipy.special import ndtri
 
 from quantboot._backends.generic import Backend, Rows, Side, State
-from quantboot._backends.random import Random, checked_seed, short_seed
+from quantboot._backends.random import Random, UniformDraws, checked_seed, short_seed
 from quantboot._backends.tracing import Record
 from quantboot._settings import Settings
 from quantboot._types import Array, Fields
@@ -110,6 +110,14 @@ class _JaxRandom(Random):
 
     def normal(self, shape: tuple[int, ...]) -> jax.Array:
         return jax.random.normal(self._next_key(), shape, self.backend.real)
+
+    def uniform_draws(self, count: int) -> UniformDraws:
+        # JAX makes its normals from the uniforms of the same key, and XLA drops the one not used.
+        key, real = self._next_key(), self.backend.real
+        uniform = jnp.maximum(jax.random.uniform(key, (count,), real), jnp.finfo(real).eps / 4)
+        return UniformDraws(
+            self.backend, uniform=uniform, normal=jax.random.normal(key, (count,), real)
+        )
 
     def _next_key(self) -> jax.Array:
         self._n_draws += 1

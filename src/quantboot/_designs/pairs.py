@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from quantboot._backends import HOST, Backend
+from quantboot._backends import HOST, Backend, elementwise
 from quantboot._designs import Design
 from quantboot._designs.clusters import Clustered
 from quantboot._designs.ids import as_labels, id_codes
-from quantboot._designs.scores import Scores
+from quantboot._designs.scores import Products, Scores
 from quantboot._notices import warn
 from quantboot._ranks.level import Level
 from quantboot._settings import Settings
@@ -39,12 +39,7 @@ class Pairs(Design):
         self.alone.check(settings, cause)
 
     def correlation(self, backend: Backend, control: Scores, treatment: Scores) -> Array:
-        xp, (cross, c_squares, t_squares) = backend.xp, treatment.products(control)
-        correlation = cross / (xp.sqrt(c_squares) * xp.sqrt(t_squares))
-        # Rounding must not part arms that move exactly together.
-        nearly_one = 1 - 8 * float(xp.finfo(backend.real).eps)
-        correlation = xp.where(correlation > nearly_one, 1.0, correlation)
-        return xp.where(xp.isfinite(correlation), backend.clip(correlation, -1.0), 0.0)
+        return _correlation(backend, treatment.products(control))
 
     def effective_size(self, backend: Backend, settings: Settings, scores: Scores, n: Size) -> Size:
         return self.alone.effective_size(backend, settings, scores, n)
@@ -59,6 +54,16 @@ class Pairs(Design):
 
     def explain(self, settings: Settings, doubt: int, quantiles: np.ndarray) -> str:
         return self.alone.explain(settings, doubt, quantiles)
+
+
+@elementwise
+def _correlation(backend: Backend, sums: Products) -> Array:
+    xp = backend.xp
+    correlation = sums.cross / (xp.sqrt(sums.control_squares) * xp.sqrt(sums.treatment_squares))
+    # Rounding must not part arms that move exactly together.
+    nearly_one = 1 - 8 * float(xp.finfo(backend.real).eps)
+    correlation = xp.where(correlation > nearly_one, 1.0, correlation)
+    return xp.where(xp.isfinite(correlation), backend.clip(correlation, -1.0), 0.0)
 
 
 def pair_up(
