@@ -32,7 +32,7 @@ BINARY = "add sub mul matmul truediv floordiv mod pow and or xor lshift rshift"
 
 #: The real package and its special functions, which import without a driver, or None.
 real = real_special = None
-SPECIAL = "ndtr", "ndtri"
+SPECIAL = ("ndtr",)
 #: What has made the host wait for the device, oldest first.
 waits = []
 #: The shape of each array that was sorted.

@@ -6,6 +6,7 @@ import cupy
 import cupy_double
 import numpy as np
 import pytest
+from scipy.special import ndtri
 
 import quantboot as qb
 from quantboot._backends import HOST, backend_for, elementwise
@@ -47,7 +48,7 @@ def checked(monkeypatch):
 
 
 #: These sum in another order, or call a function that each library rounds in its own way.
-ROUNDED_DIFFERENTLY = {"_vecdot", "_as_uniform", "_log_terms"}
+ROUNDED_DIFFERENTLY = {"_vecdot", "_as_uniform", "_log_terms", "_normal_quantile"}
 
 
 def assert_as_on_numpy(call, *arrays):
@@ -93,7 +94,7 @@ def test_whole_distributions(checked, method, dtype):
         ({"method": "poisson"}, "_if_accepted"),
         ({"method": "multinomial", "simultaneous": True}, "_deviation"),
         ({"sequential_size": 400}, "_from_sums"),
-        ({"paired": True}, "_by_cluster"),
+        ({"paired": True}, "_correlation"),
     ],
     ids=str,
 )
@@ -109,7 +110,13 @@ def test_clusters(checked):
 
     ids = np.arange(400) % 80
     assert_as_on_numpy(call, RAGGED[0] + np.sin(ids), ids)
-    assert checked >= {"_at_last_rows", "effective_size", "_rescaled"}
+    assert checked >= {"_at_last_rows", "_effective_size", "_rescaled"}
+
+
+def test_quick_normal_quantile(checked):
+    p = np.array([0, 1e-300, 1e-16, 1e-5, 0.025, 0.3, 0.4999999, 0.5, 0.7, 1 - 1e-12, 1, np.nan])
+    found = backend_for(cupy.asarray(p)).normal_quantile(cupy.asarray(p))
+    np.testing.assert_allclose(found.get(), ndtri(p), rtol=1e-14, atol=1e-15)
 
 
 def test_huge_counts(checked):

@@ -16,11 +16,14 @@ import numpy as np
 from quantboot._backends.cuda_source import PREAMBLE, KernelWriter, Symbol, code_of
 from quantboot._backends.generic import Backend, Rows, Side, nan_to_inf
 from quantboot._backends.random import checked_seed
+from quantboot._backends.tracing import elementwise
+from quantboot._types import Array
 
 # Only a 1-D array gets the radix sort. For a row this long that repays a launch of its own.
 _MIN_TO_SORT_ALONE = 2**17
 # CuPy's scan transposes the array and synchronises its threads, which a few rows do not repay.
 _MAX_ROWS_TO_ADD = 16
+_NEWTON_STEPS = 6  # The median is the slowest to converge, and takes this many.
 _failed_to_compile: set[Callable[..., Any]] = set()
 
 #: The positional arguments of a function, and the names and values of its others.
@@ -64,9 +67,7 @@ class CupyBackend(Backend):
         return ndtr(z)
 
     def normal_quantile(self, probability: cupy.ndarray) -> cupy.ndarray:
-        from cupyx.scipy.special import ndtri
-
-        return ndtri(probability)
+        return _normal_quantile(self, probability)
 
     def run_fused(self, function: Callable[..., Any], arguments: Any, named: Any) -> Any:
         call = arguments, tuple(named.items())
@@ -90,6 +91,22 @@ class CupyBackend(Backend):
         # New arrays and generators go to the current device, whatever `device=` says.
         with self.device, super().context():
             yield
+
+
+@elementwise
+def _normal_quantile(backend: Backend, probability: Array) -> Array:
+    """Newton's method on the logarithm of the smaller tail, which is concave, so it converges.
+
+    CuPy 14.2's `ndtri` calls a function that exists only on a GPU, so it cannot be tested without.
+    """
+    xp = backend.xp
+    log_tail = xp.log(xp.minimum(probability, 1 - probability))
+    z = -xp.sqrt(-2 * log_tail)
+    for _ in range(_NEWTON_STEPS):
+        tail, density = backend.normal_cdf(z), xp.exp(-z * z / 2) / math.sqrt(2 * math.pi)
+        z = z - (xp.log(tail) - log_tail) * tail / density
+    z = xp.where(log_tail == -math.inf, -math.inf, z)
+    return xp.where(probability > 0.5, -z, z)
 
 
 class _CupyRows(Rows):

@@ -114,7 +114,7 @@ class _JaxRandom(Random):
     def uniform_draws(self, count: int) -> UniformDraws:
         # JAX makes its normals from the uniforms of the same key, and XLA drops the one not used.
         key, real = self._next_key(), self.backend.real
-        uniform = jnp.maximum(jax.random.uniform(key, (count,), real), jnp.finfo(real).eps / 4)
+        uniform = jnp.maximum(jax.random.uniform(key, (count,), real), np.finfo(real).eps / 4)
         return UniformDraws(
             self.backend, uniform=uniform, normal=jax.random.normal(key, (count,), real)
         )
