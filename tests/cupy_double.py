@@ -30,9 +30,8 @@ SHARED = """bool_ complex64 complex128 complexfloating dtype finfo float16 float
 iinfo inf int8 int16 int32 int64 integer intp isdtype issubdtype nan uint8 uint16 uint32 uint64"""
 BINARY = "add sub mul matmul truediv floordiv mod pow and or xor lshift rshift"
 
-#: The real package and its special functions, which import without a driver, or None.
-real = real_special = None
-SPECIAL = ("ndtr",)
+#: The real package and its `ndtr`, which import without a driver, or None.
+real = real_ndtr = None
 #: What has made the host wait for the device, oldest first.
 waits = []
 #: The shape of each array that was sorted.
@@ -300,7 +299,7 @@ def _kernel(name, needs_array=False):
         arrays = args[0] if name in ("concatenate", "stack") else args[:1]
         if needs_array and not all(isinstance(array, ndarray) for array in arrays):
             raise TypeError(f"cupy.{name} needs a device array, not {type(args[0])}.")
-        return _launch(getattr(scipy.special if name in SPECIAL else np, name), *args, **kwargs)
+        return _launch(getattr(scipy.special if name == "ndtr" else np, name), *args, **kwargs)
 
     return call
 
@@ -331,12 +330,12 @@ def _module(name, **members):
 
 def install():
     """Make ``import cupy`` give the double, under the real array-api-compat."""
-    global real, real_special
+    global real, real_ndtr
     if getattr(sys.modules.get("cupy"), "ndarray", None) is ndarray:
         return
     if find_spec("cupy"):
         import cupy as real
-        from cupyx.scipy import special as real_special
+        from cupyx.scipy.special import ndtr as real_ndtr
 
         real.random.Generator = real.random.Generator  # imported lazily, by the package's name
 
@@ -364,8 +363,7 @@ def install():
         **{name: _held_to(real and getattr(real, name), name, f) for name, f in functions.items()},
     )
     _module("cupyx")
-    special = {x: _held_to(getattr(real_special, x, None), x, _kernel(x)) for x in SPECIAL}
-    _module("cupyx.scipy.special", **special)
+    _module("cupyx.scipy.special", ndtr=_held_to(real_ndtr, "ndtr", _kernel("ndtr")))
     for unused in ("cupyx.scipy", "array_api_compat.cupy.fft", "array_api_compat.cupy.linalg"):
         _module(unused)
     sys.modules["cupyx.scipy.sparse"] = None  # Dask looks for it

@@ -93,7 +93,7 @@ def test_whole_distributions(checked, method, dtype):
     [
         ({"method": "poisson"}, "_if_accepted"),
         ({"method": "multinomial", "simultaneous": True}, "_deviation"),
-        ({"sequential_size": 400}, "_from_sums"),
+        ({"sequential_size": 400}, "_normal_quantile"),
         ({"paired": True}, "_correlation"),
     ],
     ids=str,

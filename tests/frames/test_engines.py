@@ -116,7 +116,7 @@ def test_extreme_values(library, data):
 
 
 @pytest.mark.parametrize("library", LAZY)
-@settings(max_examples=20, deadline=None)
+@settings(max_examples=40, deadline=None)
 @given(
     step=st.sampled_from([1, 0.001, 0.25]),
     spread=st.sampled_from([2, 30, 3000]),

@@ -95,9 +95,10 @@ class CupyBackend(Backend):
 
 @elementwise
 def _normal_quantile(backend: Backend, probability: Array) -> Array:
-    """Newton's method on the logarithm of the smaller tail, which is concave, so it converges.
+    """The normal quantile, by Newton's method on the logarithm of the smaller tail.
 
-    CuPy 14.2's `ndtri` calls a function that exists only on a GPU, so it cannot be tested without.
+    That logarithm is concave, so the steps converge, for tails down to 1e-300. CuPy 14.2 has
+    `ndtri`, but it calls CUDA's `normcdfinv`, which we have no way to run and test without a GPU.
     """
     xp = backend.xp
     log_tail = xp.log(xp.minimum(probability, 1 - probability))

@@ -6,7 +6,7 @@ from functools import cached_property
 from importlib import import_module
 from numbers import Integral
 from types import ModuleType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
@@ -15,9 +15,6 @@ from quantboot._types import Array
 
 if TYPE_CHECKING:
     from quantboot._backends.generic import Backend
-
-
-from typing import TYPE_CHECKING, Protocol
 
 # Marsaglia and Tsang (2000) reject under 5% of proposals. Taking the fifth one untested
 # therefore moves less than 3e-7 of the probability, and needs no loop that depends on values.

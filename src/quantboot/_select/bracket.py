@@ -124,10 +124,6 @@ class BracketSource(Source):
         if np.any((first <= below) | (last > through)):
             return self._sorted.values_at(ranks, span)
         kept = self._kept.sort_between((first + shift).ravel(), (last + shift + 1).ravel())
-        if ranks.shape[:-1] == (1,):
-            # The columns share their ranks. Lining up their windows saves a large array of places.
-            windows = kept.take(shift + np.arange(first[0], last[0] + 1))
-            return windows.take(ranks - first, axis=-1, mode="clip")
         return kept.take(ranks + shift[..., None], mode="clip")
 
     def count_below(self, edges: np.ndarray) -> np.ndarray:
