@@ -43,17 +43,8 @@ def chunked(x, request):
     return host_sources([ChunkedArray(array, -1)], request)[0]
 
 
-def sorted_on_threads(x, request):
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("quantboot._select.ordered._MIN_TO_SORT_ON_THREADS", 1)
-        patch.setattr("quantboot._select.ordered._MIN_TO_PARTITION", 0)
-        patch.setenv("QUANTBOOT_NUM_THREADS", "3")
-        return HostSortSource(x, request)
-
-
 SOURCES = {
     "sort": HostSortSource,
-    "threads": sorted_on_threads,
     "bracket": lambda x, request: BracketSource(x, request, bracket_shares(x.shape[-1], request)),
     "scan": scanned,
 }

@@ -2,7 +2,7 @@
 
 import threading
 from bisect import bisect_right
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from itertools import pairwise
 
 import numpy as np
@@ -15,12 +15,10 @@ from quantboot._sources.dtypes import (
     sortable_dtype,
     to_host_sortable,
 )
-from quantboot._threads import thread_count, thread_map
 from quantboot._types import Array, Size
 
 _MAX_RANGES = 6  # For more ranges than this, one sort is faster than their partitions.
 _MIN_TO_PARTITION = 2**11
-_MIN_TO_SORT_ON_THREADS = 2**19
 
 
 class HostSortSource(Source):
@@ -49,20 +47,13 @@ class HostSortSource(Source):
         if not x.shape[-1]:
             values = np.zeros((*x.shape[:-1], 1), values.dtype)
 
-        #: All the values in order. Long columns are left until it is known which ranks are read.
-        self._in_order: np.ndarray | None = None
-        if values.shape[-1] < _MIN_TO_PARTITION:
-            values.sort()
-            self._in_order = values
-        elif values.shape[-1] >= _MIN_TO_SORT_ON_THREADS:
-            _sort_on_threads(values, thread_count())
-            self._in_order = values
-        self._values = PartlySorted(values, is_sorted=self._in_order is not None)
+        self._values = PartlySorted(values)
 
     def values_at(self, ranks: np.ndarray, span: int) -> np.ndarray:
-        ordered = self._in_order
-        if ordered is None:
-            first, last = row_windows(ranks).T if ranks.size else np.ones((2, 0))
+        if self._values.size < _MIN_TO_PARTITION or not ranks.size:
+            ordered = self._values.sorted()
+        else:
+            first, last = row_windows(ranks).T
             ordered = self._values.sort_between(first - 1, last)
         # Ranks are in range already, and clipping them is twice as fast as checking them.
         if ranks.ndim == 2:
@@ -125,22 +116,6 @@ class PartlySorted:
             if before < stop and after > start and before not in self._sorted_from:
                 self._values[..., before:after].sort()
                 self._sorted_from.add(before)
-
-
-def _sort_on_threads(x: np.ndarray, threads: int) -> None:
-    ends = [x.shape[-1] * part // threads for part in range(threads + 1)]
-    _partition(x, ends[1:-1])
-    thread_map(np.ndarray.sort, [x[..., start:stop] for start, stop in pairwise(ends)])
-
-
-def _partition(x: np.ndarray, positions: Sequence[int]) -> None:
-    """Put each position's value in place. NumPy vectorises only a single-position partition."""
-    if not positions:
-        return
-    split = min(positions, key=lambda position: abs(2 * position - x.shape[-1]))
-    x.partition(split)
-    _partition(x[..., :split], [p for p in positions if p < split])
-    _partition(x[..., split + 1 :], [p - split - 1 for p in positions if p > split])
 
 
 def common_size(sizes: Array) -> tuple[Size, int]:

@@ -301,7 +301,9 @@ def _gather_groups(
 
     def move_by_sorting(number: int) -> None:
         block, own = blocks[number], lengths[number]
-        order = _order(groups[block], n_groups)
+        codes = groups[block].astype(np.min_scalar_type(n_groups))
+        # NumPy's stable sort is a radix sort for up to 16 bits, and slow beyond.
+        order = codes.argsort(stable=codes.itemsize <= 2)
         places = (firsts[number] - own.cumsum() + own).repeat(own) + np.arange(order.size)
         for source, target in zip(arrays, gathered, strict=True):
             target[places] = source[block].take(order)
@@ -316,15 +318,6 @@ def _gather_groups(
     move = move_by_comparing if used.size <= _FEW_CODES else move_by_sorting
     thread_map(move, range(len(blocks)))
     return starts, gathered
-
-
-def _order(groups: np.ndarray, n_groups: int) -> np.ndarray:
-    """An argsort. Sorting each code together with its position is vectorised, and so quicker."""
-    bits = groups.size.bit_length()
-    dtype = np.uint32 if n_groups << bits <= 2**32 else np.uint64
-    keys = np.left_shift(groups.astype(dtype), dtype(bits)) | np.arange(groups.size, dtype=dtype)
-    keys.sort()
-    return (keys & dtype((1 << bits) - 1)).astype(np.intp)
 
 
 def _sort_rows(arrays: list[np.ndarray]) -> None:
