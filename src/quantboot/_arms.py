@@ -31,7 +31,8 @@ class Arm(NamedTuple):
     n: Size
     #: How many independent values they are worth. Ranks are worked out for this size.
     n_effective: Size
-    #: The lesser of the two. However much the values are worth, no bound lies beyond the last one.
+    #: The size by which a tail is judged too thin. It is the lesser of the two, since no bound
+    #: can lie beyond the last value, however much the values are worth.
     n_for_tails: Size
     #: A bound on these sizes that the host knows.
     max_n: int
@@ -96,7 +97,9 @@ def prepare(
             n_for_tails = backend.clip(backend.indexes(n_effective), most=n)
             if (bound := design.max_effective_size(max_n)) > max_n:
                 max_n = min(bound, backend.max_size)
-            else:  # A size beyond the tables of ranks would narrow the interval.
+            else:
+                # The distributions of ranks are tabulated for sizes up to `max_n`, so a design
+                # that has not raised that bound is held to it.
                 n_effective = n_for_tails
         sizes = n, n_effective, n_for_tails, max_n
         is_shared = sample is given
@@ -128,7 +131,8 @@ def request_for(settings: Settings) -> Request:
     request = Request(settings.q, settings.nan_policy == "omit", settings.unit, settings.resolution)
     if not settings.is_random:
         return request
-    # By a normal tail bound, about one call in a thousand draws a rank that is further out.
+    # Of m normal draws, one lies beyond z standard deviations with a chance of about
+    # 0.1 m exp(-z**2 / 2). This z makes that one call in a thousand.
     n_draws = settings.n_resamples * len(settings.q)
     return request._replace(reach=math.sqrt(2 * math.log(100 * n_draws)))
 

@@ -83,7 +83,7 @@ def one_sample(
     ranks, missing = interval_ranks(
         backend, settings, level, arm.n_effective, arm.max_n, arm.design.is_independent
     )
-    if arm.n_for_tails is not arm.n_effective:
+    if not arm.design.is_independent:  # The arm may be worth more values than it has.
         missing = missing_bounds(backend, settings, level, arm.n_for_tails)
     x = quantile_values(backend, settings, order_statistics(backend, settings, arm, ranks))
     return quantile_fields(backend, settings, level, arm, x, missing)

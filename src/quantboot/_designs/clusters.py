@@ -102,8 +102,8 @@ class Clusters(Design):
     ) -> Sequence[Array]:
         sums = scores.sums()
         # Clusters of uneven size weigh as fewer of equal size. They may lose up to half that way.
-        weighted = backend.reals(n) ** 2 / sums.squared_sizes
-        count = backend.indexes(backend.xp.minimum(backend.reals(sums.n_units), 2 * weighted))
+        as_if_equal = backend.reals(n) ** 2 / sums.squared_sizes
+        count = backend.indexes(backend.xp.minimum(backend.reals(sums.n_units), 2 * as_if_equal))
         # A sample that happens to hold none of the rare slow clusters shows no design effect.
         thin = missing_bounds(backend, settings, level, count)
         return [thin[..., :1] | thin[..., 1:] | (count < _MIN_CLUSTERS)]

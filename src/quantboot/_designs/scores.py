@@ -122,7 +122,10 @@ class Centring(NamedTuple):
 def centring(
     backend: Backend, n: Array, n_above: Array, n_below: Array, spread_rank: Array | None
 ) -> Centring:
-    """`spread_rank` is given under `resolution`: the number of spread values below the estimate."""
+    """`spread_rank` is given under `resolution`, which spreads each tie over its rounding step.
+
+    It is the number of values that then lie below the estimate.
+    """
     n_tied = n - n_above - n_below
     # A value that equals the estimate scores 0, so that -x has the design effect of x. If ties are
     # spread, it gets the mean score of the spread values.
@@ -232,9 +235,10 @@ class ArrayScores(Scores):
 
 
 class GroupedScores(ArrayScores):
-    """The scores of the groups of a table in memory, whose units all lie in one row.
+    """The scores of the groups of a table in memory.
 
-    A cluster that has values in several groups counts as one unit in each.
+    The units of all groups are laid end to end along one axis. A cluster that has values in
+    several groups counts as one unit in each.
     """
 
     _sample: GroupedSample

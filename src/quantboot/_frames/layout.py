@@ -106,8 +106,8 @@ def comparison_layout(table: Table, control: object) -> Layout:
     others = np.delete(np.arange(len(variants)), place)
     controls, treatments = group[:, place].repeat(others.size), group[:, others].ravel()
 
-    one_sided = float(np.mean((controls < 0) | (treatments < 0))) > 0.5
-    _warn_of_odd_labels(table, suspect=one_sided or len(variants) >= _MANY_LABELS)
+    mostly_lack_an_arm = float(np.mean((controls < 0) | (treatments < 0))) > 0.5
+    _warn_of_odd_labels(table, suspect=mostly_lack_an_arm or len(variants) >= _MANY_LABELS)
     arms = {"control": controls, "treatment": treatments}
     return Layout(
         segments, nw.maybe_reset_index(variants[VARIANT][others]), arms, group[segment, place]

@@ -166,6 +166,7 @@ class LazySource(Source):
         return low if draws is None else HOST.rows.gather(low, draws)
 
     def count_below(self, edges: Array) -> Array:
+        # More of the lower bounds lie below an edge than of the upper bounds.
         most, least = (bound.count_below(edges) for bound in self._bounds())
         if np.any(is_unknown := least < most):
             groups = np.broadcast_to(self._groups[:, None, None], is_unknown.shape)
