@@ -11,6 +11,7 @@ nav:
       - frames.md
       - buckets.md
       - dependent.md
+      - load-tests.md
       - planning.md
       - large-data.md
       - jax.md

@@ -7,7 +7,18 @@ import sys
 
 import numpy as np
 
-NAMES = ("small", "options", "targets", "peers", "large", "jax", "tables", "parquet", "gpu")
+NAMES = (
+    "small",
+    "options",
+    "designs",
+    "targets",
+    "peers",
+    "large",
+    "jax",
+    "tables",
+    "parquet",
+    "gpu",
+)
 
 if __name__ == "__main__":
     names = sys.argv[1:] or NAMES

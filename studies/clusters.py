@@ -1,10 +1,10 @@
-"""Dependent data: clusters, load tests and pairs, in simulation and on real flights."""
+"""Dependent data: clusters and pairs, in simulation and on real flights."""
 
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, signal, stats
+from scipy import optimize, stats
 
 import quantboot as qb
 from docs.examples.flights import read_flights
@@ -103,30 +103,6 @@ def simulated(images: Path) -> None:
     for title, rows in tables.items():
         print(f"{title}, in %: reliable / covering, of those / reliable and missing\n")
         print_table(header + ["Plain median covers"] * (title == "One sample"), rows)
-
-
-def load_tests(images: Path) -> None:
-    """Two runs of 20 minutes at 20 requests a second, whose latency drifts in the same way."""
-    rng, rows, rate, seconds = np.random.default_rng(7), [], 20, 1_200
-    second = np.arange(rate * seconds) // rate
-    blocks = (1, 5, 15)
-    for memory in (0.5, 2, 10):  # seconds in which the drift forgets all but 1/e of itself
-        decay, alarms = np.exp(-1 / (rate * memory)), []
-        for _ in progress(range(REPLICATIONS // 2), f"memory of {memory} s"):
-            shocks = rng.standard_normal((2, second.size + 100 * rate))
-            drift = signal.lfilter([np.sqrt(1 - decay**2)], [1, -decay], shocks)[:, -second.size :]
-            runs = np.exp(0.3 * drift + 0.5 * rng.standard_normal(drift.shape))
-            arms = [
-                runs,
-                *([qb.Clustered(run, second // block) for run in runs] for block in blocks),
-            ]
-            results = [qb.quantile_diff_ci(*pair, Q[:2], n_resamples=B, rng=rng) for pair in arms]
-            alarms.append([result.pvalue <= 0.05 for result in results])
-        rows.append(
-            [memory, *(" / ".join(map(percent, shares)) for shares in np.mean(alarms, axis=0))]
-        )
-    print("False alarms in %, at p50 / p95\n")
-    print_table(["Memory, s", "Plain", *(f"Blocks of {block} s" for block in blocks)], rows)
 
 
 def pairs(images: Path) -> None:

@@ -13,6 +13,8 @@ from quantboot._api.intervals import (
 from quantboot._api.tables import compare, summarize
 from quantboot._backends.tracing import register_records as _register_records
 from quantboot._designs.clusters import Clustered
+from quantboot._designs.runs import Runs
+from quantboot._designs.time_series import TimeSeries
 from quantboot._intervals.results import (
     ConfidenceInterval,
     DifferenceResult,
@@ -36,7 +38,9 @@ __all__ = [
     "Grouped",
     "Histogram",
     "QuantileResult",
+    "Runs",
     "Sorted",
+    "TimeSeries",
     "UnreliableIntervalWarning",
     "bootstrap_quantiles",
     "compare",

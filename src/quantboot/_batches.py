@@ -51,7 +51,7 @@ def in_blocks(
     if cost <= backend.block_size:
         fields = algorithm(backend, settings, prepare(backend, settings, samples, designs), noise)
         rows = (*batch, len(settings.q))
-        return {name: _broadcast(backend, array, rows) for name, array in fields.items()}
+        return {name: broadcast_rows(backend, array, rows) for name, array in fields.items()}
 
     # A single column that serves the whole batch is ordered only once.
     samples = [sample if sample in wide else opened(sample) for sample in samples]
@@ -64,7 +64,7 @@ def in_blocks(
         # A block of a batch with several axes may still be too large.
         fields = in_blocks(algorithm, backend, settings, block, designs, noise)
         rows = (*batch[:axis], part.stop - part.start, *batch[axis + 1 :], len(settings.q))
-        return {name: _broadcast(backend, array, rows) for name, array in fields.items()}
+        return {name: broadcast_rows(backend, array, rows) for name, array in fields.items()}
 
     if backend is HOST:
         return _join_on_threads(work, parts, axis)
@@ -95,7 +95,8 @@ def _is_interleaved(sample: ArraySample, settings: Settings) -> bool:
     return abs(x.strides[-1]) > x.itemsize and reads_in_place(x, settings.q)
 
 
-def _broadcast(backend: Backend, array: Array, rows: tuple[int, ...]) -> Array:
+def broadcast_rows(backend: Backend, array: Array, rows: tuple[int, ...]) -> Array:
+    """The `array` with these leading axes, and its own last one."""
     if array.shape[:-1] == rows:
         return array
     view = backend.xp.broadcast_to(array, (*rows, array.shape[-1]))

@@ -16,10 +16,16 @@ from collections.abc import Callable, Sequence
 
 from quantboot._arms import Arm, order_statistics
 from quantboot._backends import Backend
-from quantboot._intervals import difference_fields, quantile_fields, replicate_fields
+from quantboot._intervals import (
+    difference_fields,
+    estimate_fields,
+    quantile_fields,
+    replicate_fields,
+)
 from quantboot._intervals.effects import in_common_dtype, quantile_values
 from quantboot._intervals.exact import Distribution, exact_interval
 from quantboot._intervals.percentile import percentile_interval
+from quantboot._ranks import estimate_ranks
 from quantboot._ranks.bounds import interval_ranks, rank_pmf
 from quantboot._ranks.draws import Noise, bootstrap_ranks, correlated
 from quantboot._ranks.level import interval_level, missing_bounds
@@ -97,6 +103,16 @@ def one_sample_replicates(
     ranks = bootstrap_ranks(backend, settings, noise[0], arm.n_effective, arm.max_n)
     read = order_statistics(backend, settings, arm, ranks)
     return replicate_fields(backend, settings, arm, quantile_values(backend, settings, read))
+
+
+def estimates(
+    backend: Backend, settings: Settings, arms: Sequence[Arm], noise: Sequence[Noise]
+) -> Fields:
+    """One sample's quantiles alone. `_intervals/student.py` makes an interval of several runs'."""
+    (arm,) = arms
+    ranks, _ = estimate_ranks(backend, settings.q, arm.n)
+    read = order_statistics(backend, settings, arm, ranks)
+    return estimate_fields(backend, settings, arm, quantile_values(backend, settings, read))
 
 
 def algorithm_for(settings: Settings) -> Algorithm:

@@ -10,15 +10,16 @@ from dataclasses import dataclass
 from datetime import timedelta
 from numbers import Real
 from statistics import NormalDist
-from typing import NamedTuple
 
 import numpy as np
 
 from quantboot._api import options, run_core, warn_if_unreliable
 from quantboot._api.inputs import check_units
+from quantboot._api.runs import analyse_runs
 from quantboot._arms import Arm, order_statistics
 from quantboot._backends import HOST, Backend, backend_for, to_host
 from quantboot._backends.random import UniformDraws, scipy_special
+from quantboot._designs.runs import STUDENT, Runs
 from quantboot._intervals import quantile_fields
 from quantboot._intervals.diagnostics import MAX_INTERPOLATION_ERROR
 from quantboot._intervals.effects import QuantileValues, quantile_values
@@ -33,6 +34,17 @@ from quantboot._types import ArrayLike, Fields, Resolution, ResultArray
 
 _REPLICATES = 2_000
 _MIN_STEPS = 8
+_FAR = 500.0  # A difference of this many standard errors is found by any test.
+
+# The power for runs is a mean over this many ways in which the arms' variances may compare.
+_VARIANCE_RATIOS = 256
+# Beyond this many runs, Student's t is so near the normal that a plan needs no search.
+_MANY_RUNS = 10**6
+
+_TOO_FEW_RUNS = "The plan has too few runs for an interval, which takes three in all."
+_ZERO_PILOT = (
+    "The pilot's quantile can be zero, so a relative effect has no bound. Use relative=False."
+)
 
 _NANOSECOND = np.timedelta64(1, "ns")
 
@@ -42,7 +54,7 @@ class PowerResult:
     """NumPy arrays of shape ``(*q.shape, *batch, *cases)``, where cases are those given."""
 
     effect: ResultArray
-    #: The size of the control, in values. It has floats only if some size is undefined.
+    #: The size of the control, in values or runs. It has floats only if some size is undefined.
     n: ResultArray
     power: ResultArray
     reliable: ResultArray
@@ -60,7 +72,8 @@ class PowerResult:
         if self._ratio != 1:
             heading += f", with a treatment of {self._ratio:g} n"
         first = 0 if settings.scalar_q else 1
-        rows = [["q", "column", "effect", "n", "power", "reliable"]]
+        size = "runs" if settings.method == STUDENT else "n"
+        rows = [["q", "column", "effect", size, "power", "reliable"]]
         for _, at in zip(range(MAX_ROWS), np.ndindex(shape), strict=False):
             effect = self.effect[at]
             if isinstance(effect, np.timedelta64):
@@ -95,14 +108,15 @@ def quantile_power(
 
     Parameters
     ----------
-    pilot : array_like, Sorted, Counts, Histogram, Grouped or Clustered
-        Data like the control's, such as last week's. Its clusters carry through.
+    pilot : array_like, or a sample class such as Counts, Clustered or Runs
+        Data like the control's, such as last week's. Its design carries through.
     q : float or 1-D sequence of floats
         The quantiles, each strictly between 0 and 1.
     effect : float, timedelta or array_like, optional
         The true difference in quantiles, or with `relative` the true lift.
     n : int or array_like, optional
-        The size of the control. It counts values, not clusters.
+        The size of the control. It counts values, not clusters. For a pilot of `Runs` it counts
+        runs, each as long as the pilot's.
     power : float or array_like, optional
         The chance that the interval excludes zero.
     relative : bool
@@ -148,7 +162,11 @@ def quantile_power(
 
     # Both tails of the pilot count, and its fields are read as plain values.
     for_pilot = settings._replace(alternative="two-sided", relative=False)
-    fields, reasons = run_core(_read_pilot, for_pilot, {"pilot": pilot}, axis)
+    if is_runs := isinstance(pilot, Runs):
+        fields, reasons = analyse_runs(for_pilot, {"pilot": pilot}, axis)
+        settings = settings._replace(method=STUDENT)
+    else:
+        fields, reasons = run_core(_read_pilot, for_pilot, {"pilot": pilot}, axis)
     if not backend_for(fields["estimate"]).is_readable(fields["estimate"]):
         raise ValueError(
             "quantile_power reads the pilot's values, so call it outside jit and vmap."
@@ -169,7 +187,8 @@ def quantile_power(
     with np.errstate(all="ignore"):
         has_error = np.isfinite(fields["estimate"]) & (fields["standard_error"] > 0)
         deviation = np.where(has_error, fields["standard_error"] * np.sqrt(fields["n"]), np.nan)
-        experiment = Experiment(settings, fields["estimate"], deviation, float(ratio))
+        kind = ExperimentOfRuns if is_runs else Experiment
+        experiment = kind(settings, fields["estimate"], deviation, float(ratio))
         if power is None:
             power = experiment.power(effect, n)
         elif n is None:
@@ -177,7 +196,12 @@ def quantile_power(
         else:
             effect = experiment.effect(n, power)
         effect, n, power = (np.array(x) for x in np.broadcast_arrays(effect, n, power))
-        problems = _plan_problems(for_pilot, settings.relative, fields, n * min(float(ratio), 1))
+        smaller = n * min(float(ratio), 1)
+        if is_runs:
+            problems = {_TOO_FEW_RUNS: (smaller < 1) | (n * (1 + float(ratio)) < 3)}
+        else:
+            problems = _plan_problems(for_pilot, fields, smaller)
+        problems[_ZERO_PILOT] = settings.relative & (fields["low"] <= 0) & (fields["high"] >= 0)
 
     reliable = (fields["reliable"] > 0) & np.isfinite(effect + n + power)
     for reason, applies in problems.items():
@@ -237,7 +261,8 @@ def _read_pilot(
     return fields | {name: backend.indexes([[0]]) + size for name, size in sizes.items()}
 
 
-class Experiment(NamedTuple):
+@dataclass
+class Experiment:
     """Its arrays broadcast against each other, and against the effects, sizes and powers."""
 
     settings: Settings
@@ -248,15 +273,17 @@ class Experiment(NamedTuple):
     ratio: float
 
     def power(self, effect: np.ndarray, n: np.ndarray) -> np.ndarray:
-        return self._power_at(self._standardised(effect) * np.sqrt(n))
+        return self._power_at(self._standardised(effect) * np.sqrt(n), n)
 
     def size(self, effect: np.ndarray, power: np.ndarray) -> np.ndarray:
-        return np.ceil((self._distance_for(power) / self._standardised(effect)) ** 2)
+        return np.ceil(
+            (self._distance_for(power, np.array(np.inf)) / self._standardised(effect)) ** 2
+        )
 
     def effect(self, n: np.ndarray, power: np.ndarray) -> np.ndarray:
         """Positive, unless the test looks only for a fall."""
         sign = -1 if self.settings.alternative == "less" else 1
-        step = self._distance_for(power) * self.deviation / np.sqrt(n)
+        step = self._distance_for(power, n) * self.deviation / np.sqrt(n)
         if not self.settings.relative:
             return sign * step * np.sqrt(1 + 1 / self.ratio)
         # A lift changes the treatment's standard error too, which makes the equation quadratic.
@@ -272,26 +299,69 @@ class Experiment(NamedTuple):
             difference, stretch = effect * np.abs(self.control), 1 + effect * np.sign(self.control)
         return difference / (self.deviation * np.sqrt(1 + stretch**2 / self.ratio))
 
-    def _power_at(self, distance: np.ndarray) -> np.ndarray:
+    def _power_at(self, distance: np.ndarray, n: np.ndarray) -> np.ndarray:
+        """The power for a difference of so many standard errors, with a control of size `n`."""
         finds_rise, finds_fall = self.settings.sides
         normal_cdf, z = scipy_special().ndtr, self.settings.z
         return finds_rise * normal_cdf(distance - z) + finds_fall * normal_cdf(-distance - z)
 
-    def _distance_for(self, power: np.ndarray) -> np.ndarray:
+    def _distance_for(self, power: np.ndarray, n: np.ndarray) -> np.ndarray:
         """How many standard errors from zero a difference must lie to be found with this power."""
         from scipy.optimize import brentq  # It is slower to import than all of quantboot.
 
         sign = -1 if self.settings.alternative == "less" else 1
 
-        def solve(wanted: float) -> float:
-            return float(brentq(lambda d: self._power_at(sign * d) - wanted, -1e-9, 40, xtol=1e-15))
+        def solve(wanted: float, size: np.ndarray) -> float:
+            def shortfall(distance: float) -> float:
+                return wanted - float(self._power_at(np.array(sign * distance), size))
 
-        return np.reshape([solve(each) for each in power.flat], power.shape)
+            if not shortfall(_FAR) < 0:
+                return math.nan
+            return float(brentq(shortfall, -1e-9, _FAR, xtol=1e-15))
+
+        return np.vectorize(solve, otypes=[float])(power, n)
 
 
-def _plan_problems(
-    settings: Settings, relative: bool, pilot: Fields, smaller: np.ndarray
-) -> dict[str, np.ndarray]:
+class ExperimentOfRuns(Experiment):
+    """Sizes count runs. With few of them, the test's own estimate of the variance costs power."""
+
+    def size(self, effect: np.ndarray, power: np.ndarray) -> np.ndarray:
+        # A known variance would need fewer runs, so the search goes up from that size.
+        n = np.maximum(super().size(effect, power), max(2, math.ceil(1 / self.ratio)))
+        while np.any(too_few := (self.power(effect, n) < power) & (n < _MANY_RUNS)):
+            n = n + too_few * np.ceil(n / 1000)
+        return n
+
+    def _power_at(self, distance: np.ndarray, n: np.ndarray) -> np.ndarray:
+        """Both the pooled test and Welch's must reject.
+
+        For normal runs, the control's share of the pooled sum of squares is Beta, and independent
+        of the pooled t. Given that share, the two tests are one with the greater critical value.
+        """
+        if np.all(np.isinf(n)):
+            return super()._power_at(distance, n)
+        special, tail = scipy_special(), float(self.settings.tail)
+        n_control = np.asarray(n, float)[..., None]
+        n_treatment = n_control * self.ratio
+        freedom = n_control + n_treatment - 2
+        evenly = (np.arange(_VARIANCE_RATIOS) + 0.5) / _VARIANCE_RATIOS
+        share = special.betaincinv((n_control - 1) / 2, (n_treatment - 1) / 2, evenly)
+        c = share / (n_control * (n_control - 1))
+        t = (1 - share) / (n_treatment * (n_treatment - 1))
+        welch_freedom = np.floor((c + t) ** 2 / (c**2 / (n_control - 1) + t**2 / (n_treatment - 1)))
+        over_pooled = np.sqrt((c + t) * freedom / (1 / n_control + 1 / n_treatment))
+        # Where an arm has one run, Welch's value is NaN, which `fmax` passes over.
+        critical = np.fmax(
+            -special.stdtrit(freedom, tail), -special.stdtrit(welch_freedom, tail) * over_pooled
+        )
+        from scipy.stats import nct  # It is slower to import than all of quantboot.
+
+        finds_rise, finds_fall = self.settings.sides
+        rise, fall = (nct.sf(critical, freedom, sign * distance[..., None]) for sign in (1, -1))
+        return np.mean(finds_rise * rise + finds_fall * fall, axis=-1)
+
+
+def _plan_problems(settings: Settings, pilot: Fields, smaller: np.ndarray) -> dict[str, np.ndarray]:
     """What could be wrong with the plan, and where it is. `smaller` is the smaller arm's size."""
     needed = values_needed(settings).max(axis=1)
     needed = needed[0] if settings.scalar_q else needed.reshape(-1, *[1] * (smaller.ndim - 1))
@@ -309,8 +379,6 @@ def _plan_problems(
         "Record finer ones.": wide,
         "At the planned size the tail is too thin, or there are too few clusters, for the interval "
         "to be reliable. Plan for more, or choose a less extreme q.": thin,
-        "The pilot's quantile can be zero, so a relative effect has no bound. "
-        "Use relative=False.": relative & (pilot["low"] <= 0) & (pilot["high"] >= 0),
     }
 
 

@@ -17,6 +17,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from quantboot._api.options import Alternative, NanPolicy
 from quantboot._designs.clusters import Clustered
+from quantboot._designs.runs import Runs
+from quantboot._designs.time_series import TimeSeries
 from quantboot._notices import progress_bar
 from quantboot._sources.arrays import Sorted
 from quantboot._sources.containers import as_numbers, is_null, read_container, units_of
@@ -392,7 +394,7 @@ def _values_of(sample: _Data) -> Any:
 
 
 def _numbers(name: str, sample: Any) -> Any:
-    if isinstance(sample, Histogram | Grouped):
+    if isinstance(sample, Histogram | Grouped | Runs | TimeSeries):
         raise TypeError(f"{name} is {type(sample).__name__}, but the reference takes plain values")
     if isinstance(sample, Counts):
         raise TypeError(

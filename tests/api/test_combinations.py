@@ -63,7 +63,12 @@ CALLS = {
         "two",
         {SEQUENTIAL: 500, "n_resamples": math.inf, "resolution": 1, "alternative": "less"},
     ),
-    "paired": (["paired=True"], "two", {"paired": True, "resolution": 1, SEQUENTIAL: 500}),
+    "paired": (["paired=True"], "two", {"paired": True}),
+    "paired-sequential": (
+        ["paired=True", SEQUENTIAL],
+        "two",
+        {"paired": True, "resolution": 1, SEQUENTIAL: 500},
+    ),
     "power": (["quantile_power"], "power", {"effect": 5, "n": 900, "resolution": 1}),
 }
 
@@ -123,6 +128,27 @@ def test_samples_on_every_backend(lib, name):
         same("Histogram", histogram, expected)
 
 
+IN_RUNS = np.stack([X[start::3][:180] + start for start in range(3)])
+DESIGNS = {
+    "Runs": lambda put: qb.Runs(put(IN_RUNS)),
+    "TimeSeries": lambda put: qb.TimeSeries(put(X), put(ROWS // 2)),
+}
+
+
+@pytest.mark.parametrize("name", CALLS)
+@pytest.mark.parametrize("kind", DESIGNS)
+def test_designs_give_numpys_answer_on_every_backend(lib, kind, name):
+    sample = DESIGNS[kind](lib.asarray)
+    if is_refused(name, kind):
+        with pytest.raises(ValueError, match=f"is {kind}"):
+            outcome(name, sample, lib.numpy)
+        return
+    found, expected = outcome(name, sample, lib.numpy), outcome(name, DESIGNS[kind](np.asarray))
+    is_random = "bootstrap_distribution" in found  # Each backend has its own generator.
+    for field in ["estimate", "control"] if is_random else expected:
+        np.testing.assert_allclose(found[field], expected[field], 10 * rounding(lib), 1e-4)
+
+
 @pytest.mark.parametrize("name", CALLS)
 def test_samples_on_the_host(name, tmp_path, monkeypatch):
     da = pytest.importorskip("dask.array")
@@ -159,26 +185,30 @@ def make(request):
 
 
 @pytest.mark.usefixtures("quiet")  # the module's mark does not follow it to Spark's tests
-@pytest.mark.parametrize("kind", ["Table", "Table with `cluster"])
+@pytest.mark.parametrize("kind", [kind for kind in HEADER if kind.startswith("Table")])
 @pytest.mark.parametrize("name", [name for name in CALLS if CALLS[name][1] in ("one", "two")])
 def test_tables(name, kind, make):
     _, function, options = CALLS[name]
     x, users = X[X == X], np.arange(X.size - 3) // 2
-    events = {"x": np.tile(x, 2), "user": np.tile(users, 2) + 0.0}
+    design = kind.partition("`")[2]
+    labels = users % 3 if design == "run" else users
+    events = {"x": np.tile(x, 2), "label": np.tile(labels, 2) + 0.0}
     frame = make(pa.table(events | {"arm": np.repeat(["a", "b"], x.size)}))
-    options = {"value": "x", "q": Q, "cluster": None if kind == "Table" else "user", **options}
+    options = {"value": "x", "q": Q, **({design: "label"} if design else {}), **options}
     if function == "one":
         call = partial(qb.summarize, frame, by="arm", **options)
     else:
         options = {"n_resamples": 199, "rng": 0} | options
         call = partial(qb.compare, frame, variant="arm", control="a", **options)
     if is_refused(name, kind):
-        with pytest.raises(ValueError, match="cluster"):
+        with pytest.raises(ValueError, match=design or "cluster"):
             call()
         return
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".* appear in several variants")
         table = call()
-    expected = outcome(name, x if kind == "Table" else qb.Clustered(x, users))
+    samples = {"": x, "cluster": qb.Clustered(x, users), "time": qb.TimeSeries(x, users)}
+    samples["run"] = qb.Runs(x[users % 3 == run] for run in range(3))
+    expected = outcome(name, samples[design])
     for field in expected.keys() & {"estimate", "low", "high", "pvalue", "reliable"}:
-        np.testing.assert_allclose(np.asarray(table[field])[:2], expected[field], rtol=1e-9)
+        np.testing.assert_allclose(np.asarray(table[field])[:2], expected[field], 1e-9, 1e-12)

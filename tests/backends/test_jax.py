@@ -72,6 +72,25 @@ def test_vmap_over_padded_rows_and_keys_equals_each_row():
     assert np.isnan(rows.estimate[2])
 
 
+@pytest.mark.parametrize(
+    "sample",
+    [
+        qb.Runs,
+        lambda x: qb.Runs([x[0], x[1, :99], qb.Counts(x[2], jnp.full(300, 2))]),
+        lambda x: qb.TimeSeries(x[0], x[1]),
+    ],
+    ids=["array of runs", "list of runs", "series"],
+)
+def test_runs_and_series_go_through_jit_and_vmap(sample):
+    x = normal(2, 3, 300) + 9
+    call = partial(diff, relative=True, rng=KEY)
+    eager = call(sample(x[0]), sample(x[1]))
+    assert eager.reliable
+    assert_close(jax.jit(call)(sample(x[0]), sample(x[1])), eager)
+    mapped = jax.vmap(lambda y: call(sample(x[0]), sample(y)))(x)
+    assert_close(jax.tree.map(lambda a: a[1], mapped), eager)
+
+
 def test_selection_under_vmap_gives_what_sorted_data_gives():
     x = np.array(normal(2, 70_000))
     x[1, ::3] = np.nan

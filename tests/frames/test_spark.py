@@ -22,6 +22,10 @@ from test_table_counts import (  # noqa: F401
     test_bad_counts_get_the_errors_of_counts,
     test_counts_far_beyond_memory,
 )
+from test_table_designs import (  # noqa: F401
+    test_comparisons_are_those_of_arrays,
+    test_summaries_leave_out_rows_with_no_run_or_time,
+)
 from test_table_inputs import (  # noqa: F401
     test_a_column_of_labels_that_is_all_null,
     test_a_metric_read_as_text_shows_the_cell_to_blame,

@@ -232,7 +232,7 @@ def test_borrows_no_statistics_from_the_fast_path():
         for alias in node.names
         if getattr(node, "module", alias.name).startswith("quantboot")
     }
-    samples = {"Clustered", "Counts", "Grouped", "Histogram", "Sorted"}
+    samples = {"Clustered", "Counts", "Grouped", "Histogram", "Runs", "Sorted", "TimeSeries"}
     reading = {"as_numbers", "is_null", "read_container", "units_of"}
     assert borrowed == samples | reading | {"Alternative", "NanPolicy", "progress_bar"}
 

@@ -1,7 +1,7 @@
 """The public functions. This file has what they do around the core: check, compile and report."""
 
 import platform
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from importlib import metadata
 from typing import NamedTuple
 
@@ -67,14 +67,30 @@ def run_core(
     with backend.context():
         rng_state = backend.seed(rng) if settings.is_random else None
         constants = _Constants(algorithm, settings, inputs.designs, inputs.axes)
-        fields = dict(backend.run(_on_device, constants, rng_state, *inputs.samples.values()))
-        bits = fields.pop("diagnostics")
-        if settings.unit is not None:
-            fields = _with_durations(fields, settings.unit, settings.relative)
-        reasons = []
-        if not backend.known_all_false(bits):
-            _raise_for_bad_input(inputs, bits)
-            reasons = _reasons(inputs, bits, fields)
+        fields = backend.run(_on_device, constants, rng_state, *inputs.samples.values())
+        if not backend.known_all_false(fields["diagnostics"]):
+            raise_for_bad_input(inputs, fields["diagnostics"])
+        return report(inputs, fields, _known_bits)
+
+
+def report(
+    inputs: Inputs, fields: Fields, known_bits: Callable[[Inputs], np.ndarray]
+) -> tuple[Fields, list[str]]:
+    """From the fields that the device gave to those of the result, and its diagnostics in words.
+
+    Where reading them would mean waiting, the words are for what `known_bits` can tell without.
+    """
+    backend, settings, fields = inputs.backend, inputs.settings, dict(fields)
+    bits, by_quantile = fields.pop("diagnostics"), (len(settings.q), -1)
+    if settings.unit is not None:
+        fields = _with_durations(fields, settings.unit, settings.relative)
+    reasons = []
+    if not backend.synchronous:
+        reasons = explain(settings, inputs.designs, known_bits(inputs), {})
+    elif not backend.known_all_false(bits):
+        figures = {name: backend.to_host(x).reshape(by_quantile) for name, x in fields.items()}
+        on_host = backend.to_host(bits).reshape(by_quantile)
+        reasons = explain(settings, inputs.designs, on_host, figures)
     for name in ("bucket_lower", "bucket_upper"):  # Only the warning needs these.
         fields.pop(name, None)
     if backend is HOST:  # NumPy's own functions give scalars in place of 0-d arrays.
@@ -102,7 +118,12 @@ def _on_device(
         noise = [draw_noise(random, settings) for _ in samples]
 
     fields = in_blocks(algorithm, backend, settings, laid_out, designs, noise)
-    fields["reliable"] = fields["diagnostics"] == 0
+    return as_in_result(backend, settings, fields)
+
+
+def as_in_result(backend: Backend, settings: Settings, fields: Fields) -> Fields:
+    """The core's fields in the result's layout, with `reliable`."""
+    fields = fields | {"reliable": fields["diagnostics"] == 0}
     return {name: _laid_out(backend, settings, name, array) for name, array in fields.items()}
 
 
@@ -114,7 +135,7 @@ def _laid_out(backend: Backend, settings: Settings, name: str, array: Array) -> 
     return array if name == "bootstrap_distribution" else array[..., 0]
 
 
-def _raise_for_bad_input(inputs: Inputs, bits: Array) -> None:
+def raise_for_bad_input(inputs: Inputs, bits: Array) -> None:
     backend, readable = inputs.backend, inputs.backend.is_readable(bits)
 
     def is_set(diagnostic: Diagnostic) -> bool:
@@ -137,19 +158,12 @@ def _raise_for_bad_input(inputs: Inputs, bits: Array) -> None:
             raise ValueError(f"{name} holds NaN or a missing value, and nan_policy is 'raise'.")
 
 
-def _reasons(inputs: Inputs, bits: Array, fields: Fields) -> list[str]:
-    backend, settings = inputs.backend, inputs.settings
-    by_quantile = len(settings.q), -1
-    if backend.synchronous:
-        figures = {name: backend.to_host(x).reshape(by_quantile) for name, x in fields.items()}
-        return explain(
-            settings, inputs.designs, backend.to_host(bits).reshape(by_quantile), figures
-        )
-    # Without waiting, only what follows from the shapes and the options is known.
+def _known_bits(inputs: Inputs) -> np.ndarray:
+    """The diagnostics that follow from the shapes and the options, with shape ``(Q, 1)``."""
+    settings = inputs.settings
     thin = inputs.smaller_max_n < values_needed(settings).max(axis=1, keepdims=True)
     few_resamples = 0 < settings.n_resamples < resamples_needed(settings)
-    known = np.where(thin, Diagnostic.THIN_TAIL, 0) | Diagnostic.FEW_RESAMPLES * few_resamples
-    return explain(settings, inputs.designs, known, {})
+    return np.where(thin, Diagnostic.THIN_TAIL, 0) | Diagnostic.FEW_RESAMPLES * few_resamples
 
 
 def _with_durations(fields: Fields, unit: np.dtype, relative: bool) -> Fields:

@@ -157,11 +157,12 @@ def check_units(named_data: dict[str, object]) -> None:
             warn(f"{first} is in {unit} but {name} has no unit, so it is read as {unit} too.")
 
 
-def warn_if_misaligned(control: object, treatment: object, axis: int | None) -> None:
+def warn_if_misaligned(named_data: dict[str, object], axis: int | None) -> None:
     """Warn if pairing two batches by position goes against their labels.
 
     ``axis`` must have been checked.
     """
+    control, treatment = named_data.values()
     if axis is None or type(control) is np.ndarray or type(treatment) is np.ndarray:
         return
     first, second = _axes(_container(control), axis), _axes(_container(treatment), axis)
@@ -173,8 +174,8 @@ def warn_if_misaligned(control: object, treatment: object, axis: int | None) -> 
     else:
         return
     warn(
-        f"control and treatment have the same {shuffled} in different orders, and {shuffled} are "
-        "paired by position. Put them in one order."
+        f"{' and '.join(named_data)} have the same {shuffled} in different orders, and {shuffled} "
+        "are paired by position. Put them in one order."
     )
 
 

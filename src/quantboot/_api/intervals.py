@@ -4,8 +4,10 @@ import numpy as np
 
 from quantboot._api import options, run_core, warn_if_unreliable
 from quantboot._api.inputs import check_units, warn_if_misaligned
+from quantboot._api.runs import analyse_runs
 from quantboot._backends import HOST
 from quantboot._core import algorithm_for, one_sample, one_sample_replicates
+from quantboot._designs.runs import STUDENT, Runs
 from quantboot._intervals.results import (
     ConfidenceInterval,
     DifferenceResult,
@@ -40,7 +42,7 @@ def quantile_diff_ci(
 
     Parameters
     ----------
-    control, treatment : array_like, Sorted, Counts, Histogram, Grouped or Clustered
+    control, treatment : array_like, or a sample class such as Counts, Clustered or Runs
         Samples of one array library and on one device, independent unless `paired`. They may differ
         in length. Their other axes broadcast, so one control can serve many treatments.
     q : float or 1-D sequence of floats
@@ -76,6 +78,7 @@ def quantile_diff_ci(
     paired : bool
         Whether the arms hold the same units. Two arrays are paired by row, and two `Clustered`
         samples by id. A unit may be missing from one arm, and then still counts in the other.
+        Two `Runs` are paired by position, and only whole pairs count.
     sequential_size : int, optional
         Makes the interval and p-value hold however often you look and whenever you stop, in large
         samples. It is the size of an arm at which they are tightest. Fix it before the first look.
@@ -116,9 +119,13 @@ def quantile_diff_ci(
         sequential_size=sequential_size,
     )
     data: dict[str, object] = {"control": control, "treatment": treatment}
-    check_units(data)
-    fields, reasons = run_core(algorithm_for(settings), settings, data, axis, rng)
-    warn_if_misaligned(control, treatment, axis)
+    if isinstance(control, Runs) or isinstance(treatment, Runs):
+        fields, reasons = analyse_runs(settings, data, axis)
+        settings = settings._replace(method=STUDENT)
+    else:
+        check_units(data)
+        fields, reasons = run_core(algorithm_for(settings), settings, data, axis, rng)
+        warn_if_misaligned(data, axis)
     warn_if_unreliable(reasons)
     interval = ConfidenceInterval(fields.pop("low"), fields.pop("high"))
     replicates = fields.pop("bootstrap_distribution", None)
@@ -146,7 +153,7 @@ def quantile_ci(
 
     Parameters
     ----------
-    x : array_like, Sorted, Counts, Histogram, Grouped or Clustered
+    x : array_like, or a sample class such as Counts, Clustered or Runs
         The sample.
     q : float or 1-D sequence of floats
         The quantiles, each strictly between 0 and 1.
@@ -190,10 +197,18 @@ def quantile_ci(
     """
     settings = options.basic_settings(q, method, options.OneSampleMethod, nan_policy, resolution)
     settings = options.with_interval(settings, confidence_level, alternative, sequential_size)
-    fields, reasons = run_core(one_sample, settings, {"x": x}, axis)
+    if isinstance(x, Runs):
+        fields, reasons = analyse_runs(settings, {"x": x}, axis)
+        settings = settings._replace(method=STUDENT)
+    else:
+        fields, reasons = run_core(one_sample, settings, {"x": x}, axis)
     warn_if_unreliable(reasons)
-    interval = ConfidenceInterval(fields.pop("low"), fields.pop("high"))
-    return QuantileResult(confidence_interval=interval, _settings=settings, **fields)
+    return QuantileResult(
+        estimate=fields["estimate"],
+        confidence_interval=ConfidenceInterval(fields["low"], fields["high"]),
+        reliable=fields["reliable"],
+        _settings=settings,
+    )
 
 
 def bootstrap_quantiles(

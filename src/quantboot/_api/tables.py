@@ -9,9 +9,14 @@ from quantboot._api.inputs import check_limits
 from quantboot._designs import Design, Independent
 from quantboot._designs.clusters import Clusters
 from quantboot._designs.pairs import Pairs, check_sharing
+from quantboot._designs.runs import BetweenRuns
+from quantboot._designs.time_series import Periods
 from quantboot._notices import require
 from quantboot._settings import Settings
 from quantboot._types import ArrayLike, NativeTable, Resolution, Rng
+
+#: The design that each argument chooses.
+_DESIGNS: dict[str, Design] = {"cluster": Clusters(), "run": BetweenRuns(), "time": Periods()}
 
 
 def compare(
@@ -36,6 +41,8 @@ def compare(
     paired: bool = False,
     sequential_size: int | None = None,
     progress: bool = False,
+    run: str | None = None,
+    time: str | None = None,
 ) -> NativeTable:
     """Compare the quantiles of each variant in a table of events with the control's.
 
@@ -67,9 +74,9 @@ def compare(
         As in `quantile_diff_ci`. A simultaneous band holds over the quantiles of one comparison,
         not over metrics, variants or segments.
     nan_policy : {"omit", "propagate", "raise"}, default "omit"
-        What to do with a null or NaN in a metric or in `cluster`: leave the row out and warn,
-        make the comparisons it belongs to NaN, or raise ValueError. A row with no variant or
-        segment belongs to no comparison: it is left out with a warning, or raises.
+        What to do with a null or NaN in a metric, `cluster` or `time`: leave the row out and
+        warn, make the comparisons it belongs to NaN, or raise ValueError. A row with no variant,
+        segment or run belongs to no comparison: it is left out with a warning, or raises.
     rng : int or numpy.random.Generator, optional
         With an int, each comparison is what `quantile_diff_ci` gives with that seed.
     resolution : float or timedelta, optional
@@ -77,9 +84,16 @@ def compare(
         durations, and holds for every metric.
     paired : bool, default False
         Whether an id in `cluster` is the same unit in every variant, as when the same prompts go
-        to each endpoint. A unit may be missing from a variant.
+        to each endpoint. A unit may be missing from a variant. With `run`, runs of one label are
+        paired, and a run with no partner is left out.
     progress : bool, default False
         Show a progress bar. Needs the ``progress`` extra.
+    run : str, optional
+        The run of a benchmark or load test that an event comes from. Each run's own quantile is
+        then one observation, as for `Runs`. Labels may repeat between variants.
+    time : str, optional
+        When an event happened, as numbers, datetimes or durations. Each variant of each segment
+        is then a `TimeSeries`. Give at most one of `cluster`, `run` and `time`.
 
     Returns
     -------
@@ -126,12 +140,10 @@ def compare(
         sequential_size=sequential_size,
     )
     progress = options.flag("progress", progress)
-    design = _table_design(settings, cluster)
-    if paired and cluster is None:
-        raise ValueError("paired=True needs `cluster`, which says which rows go together.")
-
+    units = {"cluster": cluster, "run": run, "time": time}
+    design = _table_design(settings, units)
     table = open_table(
-        frame, settings, design, value=value, variant=variant, by=by, cluster=cluster, count=count
+        frame, settings, design, value=value, variant=variant, by=by, count=count, **units
     )
     layout = comparison_layout(table, control)
     if cluster is not None:
@@ -155,6 +167,8 @@ def summarize(
     resolution: Resolution | None = None,
     sequential_size: int | None = None,
     progress: bool = False,
+    run: str | None = None,
+    time: str | None = None,
 ) -> NativeTable:
     """The quantiles of each metric in a table of events, with their intervals, for each segment.
 
@@ -162,7 +176,7 @@ def summarize(
 
     Parameters
     ----------
-    frame, value, q, by, count, nan_policy, resolution, progress
+    frame, value, q, by, count, nan_policy, resolution, progress, run, time
         As in `compare`.
     cluster : str, optional
         The unit whose events are alike, such as the user. The interval is then a large-sample
@@ -200,20 +214,28 @@ def summarize(
     settings = options.basic_settings(q, method, options.OneSampleMethod, nan_policy, resolution)
     settings = options.with_interval(settings, confidence_level, alternative, sequential_size)
     progress = options.flag("progress", progress)
-    design = _table_design(settings, cluster)
-    table = open_table(frame, settings, design, value=value, by=by, cluster=cluster, count=count)
+    units = {"cluster": cluster, "run": run, "time": time}
+    design = _table_design(settings, units)
+    table = open_table(frame, settings, design, value=value, by=by, count=count, **units)
     return analyse(table, summary_layout(table), None, progress)
 
 
-def _table_design(settings: Settings, cluster: str | None) -> Design:
+def _table_design(settings: Settings, units: dict[str, str | None]) -> Design:
     """The design that the arguments choose, checked against the options before any scan."""
-    chosen: dict[str, Design] = {}
-    if cluster is not None:
-        chosen["cluster"] = Clusters()
-    if len(chosen) > 1:
-        raise ValueError(f"Give only one of `{'` and `'.join(chosen)}`.")
-    argument, design = next(iter(chosen.items()), ("", Independent()))
-    if settings.paired:
+    given = [argument for argument, column in units.items() if column is not None]
+    if len(given) > 1:
+        raise ValueError(
+            f"Give only one of `{'` and `'.join(given)}`. Choose the largest unit that was "
+            "assigned to a variant as a whole: a run, if there were several."
+        )
+    if not given:
+        if settings.paired:
+            raise ValueError(
+                "paired=True needs `cluster` or `run`, which says which rows go together."
+            )
+        return Independent()
+    design = _DESIGNS[given[0]]
+    if settings.paired and given == ["cluster"]:
         design = Pairs(design)
-    design.check(settings, f"`{argument}` is given")
+    design.check(settings, f"`{given[0]}` is given")
     return design

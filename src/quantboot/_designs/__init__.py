@@ -143,3 +143,13 @@ def size_for_effect(backend: Backend, n: Size, design_effect: Array | float) -> 
     # Rounding what is lost, and not what is left, keeps a large n exact in float32.
     lost = backend.reals(n) * (1 - 1 / design_effect)
     return backend.clip(n - backend.indexes(backend.xp.round(lost)), 1)
+
+
+def t_over_z(z: Array | float, freedom: Array) -> Array:
+    """Student's quantile over the normal's, by Fisher's series. `freedom` is at least 3."""
+    s = z * z
+    first = (s + 1) / 4
+    second = ((5 * s + 16) * s + 3) / 96
+    third = (((3 * s + 19) * s + 17) * s - 15) / 384
+    fourth = ((((79 * s + 776) * s + 1482) * s - 1920) * s - 945) / 92160
+    return 1 + (first + (second + (third + fourth / freedom) / freedom) / freedom) / freedom

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from quantboot._backends import HOST, Backend, elementwise, shared_backend
-from quantboot._designs import Design, DesignedContainer, size_for_effect
+from quantboot._designs import Design, DesignedContainer, size_for_effect, t_over_z
 from quantboot._designs.ids import id_codes
 from quantboot._designs.scores import Scores, ScoreSums
 from quantboot._ranks.level import Level, interval_level, missing_bounds, values_needed
@@ -130,7 +130,7 @@ def _effective_size(backend: Backend, sums: ScoreSums, n: Size, z: Array | float
     # The design effect is itself an estimate, and a few clusters may carry most of it. So widen as
     # Student's t does, with degrees of freedom that count those clusters and not all. Normal
     # scores have a kurtosis of 3, so for k like clusters the concentration is 3 / k.
-    design_effect = design_effect * _t_over_z(z, 3 / sums.concentration) ** 2
+    design_effect = design_effect * t_over_z(z, 3 / sums.concentration) ** 2
     # Nothing is estimated where all values are tied, or each is a cluster of its own.
     is_estimated = (sums.independent > 0) & (sums.between > 0) & (sums.n_units < n)
     return size_for_effect(backend, n, xp.where(is_estimated, design_effect, 1.0))
@@ -141,13 +141,3 @@ def _implied_by_sizes(backend: Backend, sums: ScoreSums, n: Size) -> Array:
     n, n_clusters = backend.reals(n), backend.reals(sums.n_units)
     correlation = (n * sums.between_per_value / sums.independent - n_clusters) / (n - n_clusters)
     return 1 + backend.clip(correlation, most=1.0) * (sums.squared_sizes / n - 1)
-
-
-def _t_over_z(z: Array | float, freedom: Array) -> Array:
-    """Student's quantile over the normal's, by Fisher's series. `freedom` is at least 3."""
-    s = z * z
-    first = (s + 1) / 4
-    second = ((5 * s + 16) * s + 3) / 96
-    third = (((3 * s + 19) * s + 17) * s - 15) / 384
-    fourth = ((((79 * s + 776) * s + 1482) * s - 1920) * s - 945) / 92160
-    return 1 + (first + (second + (third + fourth / freedom) / freedom) / freedom) / freedom

@@ -6,34 +6,38 @@ A unit's score v is the total of its values' scores, each less the mean score, t
 for a unit of m values. That factor makes v what leaving the unit out would change, which a large
 unit otherwise understates.
 
-This file computes them for arrays, and `_frames/sql_scores.py` does so in SQL.
+This file computes them for arrays, from the counts that `counting.py` makes.
+`_frames/sql_scores.py` does so in SQL.
 """
 
 from __future__ import annotations
 
-import math
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import NamedTuple, Self
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
 from quantboot._backends import HOST, Backend, elementwise
-from quantboot._backends.numpy import compiled, kernel_path
+from quantboot._designs.counting import (
+    N_STRETCHES,
+    UnitCounts,
+    count_stretches,
+    count_units,
+    stretch_of,
+)
 from quantboot._designs.ids import combine, renumber
 from quantboot._ranks import estimate_ranks
-from quantboot._select.kernel import DTYPES
 from quantboot._settings import Settings
 from quantboot._sources import Source, readable_size
 from quantboot._sources.arrays import ArraySample
-from quantboot._sources.dtypes import to_sortable
-from quantboot._sources.grouped import GroupedSample
+from quantboot._sources.grouped import GroupedSample, sort_groups
 from quantboot._types import Array
 
-_MIN_FOR_KERNEL = 2**9  # A shorter column does not repay a call of its own.
-_BLOCK = 2**22  # This many values are counted at a time, so that Ctrl-C is heard.
 NO_CLUSTERS = "The scores of groups can be summed only by cluster, and these have none."
+
+T = TypeVar("T")
 
 
 class ScoreSums(NamedTuple):
@@ -60,24 +64,39 @@ class Products(NamedTuple):
     treatment_squares: Array
 
 
+class Stretches(NamedTuple):
+    """A series, cut in order of time into 64 stretches of about equally many values.
+
+    Values of one time stay together, so a stretch may be empty.
+    """
+
+    #: How many values each has, with shape ``(*batch, 1, 64)``.
+    sizes: Array
+    #: The total of its values' scores, each less the mean score, with shape ``(*batch, Q, 64)``.
+    totals: Array
+    #: The sum over all values of their centred score squared, with shape ``(*batch, Q, 1)``.
+    independent: Array
+
+
 class Scores(ABC):
     """The scores of one arm, at each quantile of each column.
 
     A design asks only for sums of them, so it works on any backend and in any engine. Nothing is
     computed until it asks, and that takes a pass over the data. Where the batch is made of groups,
-    as in a table, there are sums only for clusters.
+    as in a table, there are sums only for clusters, and stretches only with times.
     """
 
     def __init__(self) -> None:
-        self._sums: ScoreSums | None = None
+        self._computed: dict[str, Any] = {}
         self._lock = threading.Lock()  # Blocks of a batch may share these scores across threads.
 
     def sums(self) -> ScoreSums:
-        """Sums of this arm's scores. They are computed once."""
-        with self._lock:
-            if self._sums is None:
-                self._sums = self._compute_sums()
-            return self._sums
+        """Sums over this arm's units."""
+        return self._once(self._compute_sums)
+
+    def stretches(self) -> Stretches:
+        """Totals in order of the "times" among the labels, or without those in the given order."""
+        return self._once(self._compute_stretches)
 
     @abstractmethod
     def products(self, control: Self) -> Products:
@@ -93,6 +112,15 @@ class Scores(ABC):
     @abstractmethod
     def _compute_sums(self) -> ScoreSums: ...
 
+    @abstractmethod
+    def _compute_stretches(self) -> Stretches: ...
+
+    def _once(self, compute: Callable[[], T]) -> T:
+        with self._lock:
+            if compute.__name__ not in self._computed:
+                self._computed[compute.__name__] = compute()
+            return self._computed[compute.__name__]
+
 
 class _SomeGroups(Scores):
     """The sums are computed once for all groups, and each part picks out its own."""
@@ -106,6 +134,9 @@ class _SomeGroups(Scores):
 
     def _compute_sums(self) -> ScoreSums:
         return ScoreSums(*(x[self._groups, ...] for x in self._whole.sums()))
+
+    def _compute_stretches(self) -> Stretches:
+        return Stretches(*(x[self._groups, ...] for x in self._whole.stretches()))
 
 
 class Centring(NamedTuple):
@@ -138,24 +169,28 @@ def centring(
 
 
 @elementwise
+def _centred_total(
+    backend: Backend, size: Array, above: Array, below: Array, tied: Array, mean: Array
+) -> Array:
+    return (1 - tied) * above - (1 + tied) * below + (tied - mean) * size
+
+
+@elementwise
 def _unit_score(
     backend: Backend, size: Array, above: Array, below: Array, n: Array, tied: Array, mean: Array
 ) -> Array:
-    total = (1 - tied) * above - (1 + tied) * below + (tied - mean) * size
+    total = _centred_total(backend, size, above, below, tied, mean)
     # A lone unit has nothing to be compared with, and a total of zero.
     return total * (n / backend.clip(n - size, 1.0))
 
 
-class UnitCounts(NamedTuple):
-    """Counts with a slot for each unit on the last axis. A slot that is not used holds zeros."""
-
-    #: How many values the unit has, with shape ``(*batch, 1, slots)``. Missing ones do not count.
-    sizes: Array
-    #: How many of them lie above and below each estimate, with shape ``(*batch, Q, slots)``.
-    above: Array
-    below: Array
-    #: The id in each slot, in order, where an id's last slot is its own. None if slot i has id i.
-    ids: Array | None = None
+def score_stretches(backend: Backend, counts: UnitCounts, spread_rank: Array | None) -> Stretches:
+    """From the counts of each stretch to its total. `spread_rank` is as for `centring`."""
+    sizes, above, below = (backend.reals(x) for x in counts[:3])
+    n, n_above, n_below = (backend.xp.sum(x, axis=-1, keepdims=True) for x in (sizes, above, below))
+    whole = centring(backend, n, n_above, n_below, spread_rank)
+    totals = _centred_total(backend, sizes, above, below, whole.tied, whole.mean)
+    return Stretches(sizes, totals, whole.independent)
 
 
 class ArrayScores(Scores):
@@ -182,6 +217,10 @@ class ArrayScores(Scores):
         if isinstance(self._sample, GroupedSample):
             raise NotImplementedError(NO_CLUSTERS)
         return self._sum_up(*self._score_units(*self._limits()))
+
+    def _compute_stretches(self) -> Stretches:
+        limits, spread_rank = self._limits()
+        return score_stretches(self._backend, self._count_stretches(limits), spread_rank)
 
     def _limits(self) -> tuple[Array, Array | None]:
         """The two values beside each estimate, and under `resolution` the rank of the lower."""
@@ -220,6 +259,10 @@ class ArrayScores(Scores):
 
     def _count(self, limits: Array) -> UnitCounts:
         return count_units(self._backend, self._sample, limits, self._settings.unit)
+
+    def _count_stretches(self, limits: Array) -> UnitCounts:
+        n, unit = self._source.size, self._settings.unit
+        return count_stretches(self._backend, self._sample, n, limits, unit)
 
     def _total(self, by_unit: Array) -> Array:
         return self._backend.xp.sum(by_unit, axis=-1, keepdims=True)
@@ -272,10 +315,32 @@ class GroupedScores(ArrayScores):
         return self._sum_up(counts, scores, independent)
 
     def _count(self, limits: Array) -> UnitCounts:
+        return self._count_by(self._unit_of_row, self._group_of_unit.shape[0], limits)
+
+    def _count_stretches(self, limits: Array) -> UnitCounts:
+        sample, n_groups = self._sample, self._sample.n_groups
+        rows = np.arange(sample.max_n)
+        # Sort the rows by group and then by time, and find the first row of each time.
+        in_order = sort_groups(HOST, sample.groups, n_groups, sample.labels["times"], rows)
+        starts, times, order = map(np.asarray, in_order)
+        groups = np.arange(n_groups).repeat(np.diff(starts))
+        is_first = np.append(True, (times[1:] != times[:-1]) | (groups[1:] != groups[:-1]))
+        first_of_time = np.maximum.accumulate(np.where(is_first, rows, 0))
+
+        counts = np.ones_like(rows) if sample.counts is None else np.take(sample.counts, order)
+        before = np.cumulative_sum(counts, include_initial=True)
+        n_earlier, n = before[first_of_time] - before[starts][groups], np.diff(before[starts])
+        stretch_of_row = np.empty_like(rows)
+        stretch_of_row[order] = groups * N_STRETCHES + stretch_of(n_earlier, n[groups])
+        found = self._count_by(stretch_of_row, n_groups * N_STRETCHES, limits)
+        sizes, above, below = (np.reshape(x, (-1, n_groups, N_STRETCHES)) for x in found[:3])
+        return UnitCounts(sizes.swapaxes(0, 1), above.swapaxes(0, 1), below.swapaxes(0, 1))
+
+    def _count_by(self, unit_of_row: np.ndarray, n_units: int, limits: Array) -> UnitCounts:
         x, groups, counts = self._sample.values, self._sample.groups, self._sample.counts
 
         def by_unit(flags: np.ndarray) -> Array:
-            return np.bincount(self._unit_of_row, flags if counts is None else flags * counts)
+            return np.bincount(unit_of_row, flags if counts is None else flags * counts, n_units)
 
         return UnitCounts(
             sizes=by_unit(np.ones(x.shape))[None],
@@ -318,96 +383,3 @@ def _lined_up(
     slots = backend.clip(rows.searchsorted(first_ids, second_ids, "right") - 1, 0)
     is_shared = rows.gather(first_ids, slots) == second_ids
     return backend.xp.where(is_shared, rows.gather(first, slots), 0.0), second
-
-
-def count_units(
-    backend: Backend, sample: ArraySample, limits: Array, unit: np.dtype | None
-) -> UnitCounts:
-    """Count each unit's values above ``limits[..., 0]``, and those below ``limits[..., 1]``."""
-    xp, x = backend.xp, to_sortable(backend, sample.values, unit)
-    ids, n_quantiles = sample.labels.get("ids"), limits.shape[-2]
-    has_kernel = backend is HOST and kernel_path() != "numpy"
-    if ids is not None and has_kernel and sample.shape[-1] >= _MIN_FOR_KERNEL:
-        return _by_kernel(x, sample, limits)
-    present = x == x
-    if (left_out := sample.left_out()) is not None:
-        present = present & ~left_out
-    if ids is None:
-        x, present = x[..., None, :], present[..., None, :]
-        return UnitCounts(present, present & (x > limits[..., :1]), present & (x < limits[..., 1:]))
-
-    flags = [present]
-    flags += [present & (x > limits[..., at, :1]) for at in range(n_quantiles)]
-    flags += [present & (x < limits[..., at, 1:]) for at in range(n_quantiles)]
-    if backend is HOST:
-        slot_ids, (sizes, *sides) = None, _by_bincount(ids, flags)
-    else:
-        slot_ids, (sizes, *sides) = _by_running_sums(backend, ids, flags)
-    above, below = xp.stack(sides[:n_quantiles], axis=-2), xp.stack(sides[n_quantiles:], axis=-2)
-    return UnitCounts(sizes[..., None, :], above, below, slot_ids)
-
-
-def _by_kernel(x: Array, sample: ArraySample, limits: Array) -> UnitCounts:
-    """One pass over each column, which finds all of a cluster's counts in one place."""
-    ids, n = sample.labels["ids"], sample.shape[-1]
-    batch = np.broadcast_shapes(sample.batch, limits.shape[:-2])
-    slots, width = int(np.max(ids)) + 1, 1 + 2 * limits.shape[-2]
-    counts = np.zeros((*batch, width, slots), np.int64)
-    x, ids = np.broadcast_to(x, (*batch, n)), np.broadcast_to(ids, (*batch, n))
-    limits = np.broadcast_to(limits, (*batch, *limits.shape[-2:]))
-    left_out = sample.left_out()
-    for column in np.ndindex(batch):
-        own_limits = np.ascontiguousarray(limits[column], x.dtype)
-        # Counts of one byte stay in the cache, and overflow into `counts`.
-        recent = np.zeros((slots, width), np.uint8)
-        for start in range(0, n, _BLOCK):
-            part = (*column, slice(start, start + _BLOCK))
-            present = ... if left_out is None else ~np.broadcast_to(left_out, x.shape)[part]
-            values = np.ascontiguousarray(x[part][present])
-            codes = np.ascontiguousarray(ids[part][present], np.int64)
-            dtype = DTYPES[x.dtype]
-            compiled.cluster_totals(dtype, values, codes, own_limits, recent, counts[column])
-        counts[column] += recent.T
-    return UnitCounts(counts[..., :1, :], counts[..., 1::2, :], counts[..., 2::2, :])
-
-
-def _by_bincount(ids: Array, flags: Sequence[Array]) -> list[Array]:
-    """On the host, the ids are codes from zero up."""
-    slots = int(np.max(ids)) + 1
-    totals: list[Array] = []
-    for flag in flags:
-        flag, bins = HOST.rows.broadcast(flag, ids)
-        batch = flag.shape[:-1]
-        if (columns := math.prod(batch)) > 1:
-            bins = bins + slots * np.arange(columns).reshape(*batch, 1)
-        totals.append(
-            np.bincount(np.ravel(bins), np.ravel(flag), slots * columns).reshape(*batch, -1)
-        )
-    return totals
-
-
-def _by_running_sums(
-    backend: Backend, ids: Array, flags: Sequence[Array]
-) -> tuple[Array, list[Array]]:
-    """The sorted ids, and each flag's totals in the last row of each id.
-
-    The array API standard has no scatter, so the totals come from running sums.
-    """
-    xp, rows = backend.xp, backend.rows
-    order = xp.argsort(ids, axis=-1, stable=False)
-    ids, order = rows.gather(ids, order)[..., None, :], order[..., None, :]
-    ones = backend.indexes(rows.gather(xp.stack(rows.broadcast(*flags), axis=-2), order))
-    running = xp.cumulative_sum(ones, axis=-1, dtype=backend.index)
-    starts, stops = (rows.searchsorted(ids, ids, side) for side in ("left", "right"))
-    totals = _at_last_rows(backend, running, starts, stops, backend.arange(0, ids.shape[-1]))
-    return ids, [totals[..., at, :] for at in range(len(flags))]
-
-
-@elementwise
-def _at_last_rows(
-    backend: Backend, running: Array, starts: Array, stops: Array, row: Array
-) -> Array:
-    """How much the `running` totals grow from a cluster's start to its last row, and else zero."""
-    xp, rows = backend.xp, backend.rows
-    before = xp.where(starts > 0, rows.gather(running, backend.clip(starts - 1, 0)), 0)
-    return xp.where(row == stops - 1, rows.gather(running, stops - 1) - before, 0)

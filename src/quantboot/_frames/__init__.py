@@ -1,28 +1,25 @@
 """From a table of events to a table of results, for `compare` and `summarize`.
 
-A group is one variant in one segment. `open_table` finds the groups, and `analyse` sends each
-metric through the core as one batch of groups. `layout.py` says what is asked of a `Table`, and
-`memory.py` and `lazy.py` answer it. These modules import narwhals, so they are imported on use.
+A group is one variant in one segment, or with `run` one run of that. `open_table` finds the groups,
+and `analyse` sends each metric through the core as one batch of groups. `layout.py` says what is
+asked of a `Table`, and `memory.py` and `lazy.py` answer it. These modules import narwhals, so they
+are imported on use.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from collections.abc import Sequence
 
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from quantboot._arms import order_statistics, prepare
 from quantboot._backends import HOST
-from quantboot._batches import in_blocks
-from quantboot._core import algorithm_for
-from quantboot._designs import Design, Independent
+from quantboot._designs import Design
 from quantboot._frames.columns import Columns, find_columns
 from quantboot._frames.engines import engine_for
+from quantboot._frames.figures import Figures, metric_figures, shared_noise
 from quantboot._frames.layout import (
     Layout,
-    Metric,
     Table,
     check_names,
     describe,
@@ -32,23 +29,12 @@ from quantboot._frames.layout import (
 from quantboot._frames.lazy import LazyTable
 from quantboot._frames.memory import MemoryTable
 from quantboot._intervals.diagnostics import TOO_CLOSE, explain, too_close_error
-from quantboot._intervals.effects import quantile_values
 from quantboot._intervals.results import UnreliableIntervalWarning
 from quantboot._notices import progress_bar, warn
-from quantboot._ranks import estimate_ranks
-from quantboot._ranks.draws import Noise, draw_noise
 from quantboot._settings import Settings
-from quantboot._sources import Sample
-from quantboot._types import Array, NativeTable, Rng
+from quantboot._types import NativeTable, Rng
 
-# The core's fields that the table or the warning needs, besides each arm's own quantile.
-_FIELDS = ("estimate", "low", "high", "pvalue", "bucket_lower", "bucket_upper")
 _MOST_PROBLEMS = 5
-# Cells that go to the core together, between two steps of the progress bar.
-_CELLS_A_STEP = 2048
-
-#: The numbers of the result and of its warning, by name.
-Figures: TypeAlias = dict[str, np.ndarray]
 
 
 def open_table(
@@ -112,24 +98,17 @@ def _why_no_groups(table: Table) -> str:
 def analyse(table: Table, layout: Layout, rng: Rng, progress: bool) -> NativeTable:
     """The result as a table, after any warnings."""
     columns, settings = table.columns, table.settings
-    noise = []
-    if settings.is_random:
-        random = HOST.random(HOST.seed(rng))
-        noise = [draw_noise(random, settings) for _ in layout.arms]
-
+    noise = shared_noise(settings, rng)
     left_out = _left_out(table, table.unlabelled, columns.keys)
     by_metric = []
     total = layout.n_cells * len(columns.metrics)
     with progress_bar(progress, total, "intervals") as advance, HOST.context():
         for name in columns.metrics:
             metric = table.read(name, layout.controls if settings.paired else None)
-            missing = table.sizes - metric.sizes
-            usable = metric.sizes > 0
-            if settings.nan_policy == "propagate":
-                usable &= missing == 0
-            else:
-                left_out += _left_out(table, missing.sum(), columns.needed_for(name))
-            by_metric.append(_figures(table, metric, usable, layout, noise, advance))
+            if settings.nan_policy != "propagate":
+                n_missing = int(np.sum(table.sizes - metric.sizes))
+                left_out += _left_out(table, n_missing, columns.needed_for(name))
+            by_metric.append(metric_figures(table, settings, metric, layout, noise, advance))
             if np.any(by_metric[-1]["diagnostics"] & sum(TOO_CLOSE)):
                 raise too_close_error(f"`value` column {columns.names[name]!r}")
     figures = {
@@ -141,53 +120,6 @@ def analyse(table: Table, layout: Layout, rng: Rng, progress: bool) -> NativeTab
     if not figures["reliable"].all():
         warn(_problems(table, layout, figures), UnreliableIntervalWarning)
     return result_table(columns, layout, figures)
-
-
-def _figures(
-    table: Table,
-    metric: Metric,
-    usable: np.ndarray,
-    layout: Layout,
-    noise: Sequence[Noise],
-    advance: Callable[[int], object],
-) -> Figures:
-    """One metric's figures, each of shape ``(cells, Q)``. Only the `usable` groups are read."""
-    settings, designs = table.settings, [table.design for _ in layout.arms]
-    shape = layout.n_cells, len(settings.q)
-    figures: Figures = {name: np.full(shape, np.nan) for name in (*layout.arms, *_FIELDS)}
-    figures |= {"q": np.broadcast_to(settings.q, shape), "diagnostics": np.zeros(shape, int)}
-    # An arm that has no rows has the group -1, which picks what is appended here.
-    sizes, usable = np.append(metric.sizes, 0), np.append(usable, False)
-    for role, groups in layout.arms.items():
-        figures[f"n_{role}"] = np.broadcast_to(sizes[groups, None], shape)
-        figures[f"has_{role}"] = np.broadcast_to(usable[groups, None], shape)
-    complete = np.all([usable[groups] for groups in layout.arms.values()], axis=0)
-    advance(int(np.sum(~complete)))
-
-    if (sample := metric.sample) is not None:
-        # Tables of ranks are as wide as a block's largest group needs, so like sizes go together.
-        (cells,) = np.nonzero(complete)
-        cells = cells[np.argsort(sum(sizes[groups[cells]] for groups in layout.arms.values()))]
-        for start in range(0, cells.size, _CELLS_A_STEP):
-            step = cells[start : start + _CELLS_A_STEP]
-            samples = [sample.take(groups[step]) for groups in layout.arms.values()]
-            fields = in_blocks(algorithm_for(settings), HOST, settings, samples, designs, noise)
-            for name in fields.keys() & figures.keys():
-                figures[name][step] = fields[name][..., 0]
-            advance(step.size)
-        for role, groups in layout.arms.items():
-            # An arm with nothing to set it against still has quantiles that are worth seeing.
-            if (alone := usable[groups] & ~complete).any():
-                figures[role][alone] = _estimates(settings, sample.take(groups[alone]))
-    return figures | {"reliable": complete[:, None] & (figures["diagnostics"] == 0)}
-
-
-def _estimates(settings: Settings, sample: Sample) -> Array:
-    """The quantiles of each group, with no interval. Those do not depend on the design."""
-    (arm,) = prepare(HOST, settings, [sample], [Independent()])
-    ranks, _ = estimate_ranks(HOST, settings.q, arm.n)
-    read = order_statistics(HOST, settings, arm, ranks)
-    return quantile_values(HOST, settings, read).estimate[..., 0]
 
 
 def _left_out(table: Table, count: int, columns: Sequence[str]) -> list[str]:

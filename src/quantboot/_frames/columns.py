@@ -21,6 +21,11 @@ from quantboot._sources.counts import Counts
 VARIANT = "variant"
 CLUSTER = "cluster"
 COUNT = "count"
+RUN = "run"
+TIME = "moment"  # "time" is the name of a type in SQL.
+
+# The plain name of each optional column, by the argument that names it.
+_OPTIONAL = {"cluster": CLUSTER, "count": COUNT, "run": RUN, "time": TIME}
 
 _MOST_LISTED = 30
 _TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
@@ -53,11 +58,12 @@ class Columns:
     @property
     def keys(self) -> tuple[str, ...]:
         """The columns that tell one group from another."""
-        return (*self.segments, VARIANT) if VARIANT in self.names else self.segments
+        return (*self.segments, *(key for key in (VARIANT, RUN) if key in self.names))
 
     @property
-    def clustered(self) -> bool:
-        return CLUSTER in self.names
+    def row_labels(self) -> tuple[str, ...]:
+        """The columns that the design needs of each row. A row that lacks one has no value."""
+        return tuple(label for label in (CLUSTER, TIME) if label in self.names)
 
     @property
     def counted(self) -> bool:
@@ -65,7 +71,7 @@ class Columns:
 
     def needed_for(self, metric: str) -> tuple[str, ...]:
         """The columns without which a row has no value of `metric`."""
-        return (metric, CLUSTER) if self.clustered else (metric,)
+        return (metric, *self.row_labels)
 
     def is_numeric(self, column: str) -> bool:
         dtype = self.dtypes[column]
@@ -105,9 +111,9 @@ def find_columns(
     roles = {"by": segments, "value": metrics}
     if VARIANT in arguments:
         roles[VARIANT] = {VARIANT: arguments[VARIANT]}
-    for role in (CLUSTER, COUNT):
+    for role, plain in _OPTIONAL.items():
         if arguments[role] is not None:
-            roles[role] = {role: arguments[role]}
+            roles[role] = {plain: arguments[role]}
 
     for role, chosen in roles.items():
         for name in chosen.values():
@@ -150,6 +156,12 @@ def _check_column(
     dtype = dtypes[available.index(name)]
     if role == COUNT and dtype == nw.Duration:
         raise TypeError("counts must be whole numbers, not durations.")
+    is_ordered = dtype.is_numeric() or dtype in (nw.Datetime, nw.Date, nw.Duration, nw.Object)
+    if role == "time" and not is_ordered:
+        raise TypeError(
+            f"`time` column {name!r} must hold numbers, datetimes or durations, not {dtype}. "
+            "Parse any text first."
+        )
     if role not in ("value", COUNT) and dtype.is_nested():
         raise TypeError(f"`{role}` column {name!r} must hold plain labels, not {dtype}.")
 

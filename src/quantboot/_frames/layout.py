@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from quantboot._arms import OpenSample
 from quantboot._designs import Design
-from quantboot._frames.columns import VARIANT, Columns, listing
+from quantboot._frames.columns import RUN, VARIANT, Columns, listing
 from quantboot._frames.labels import factorize, factorize_sorted
 from quantboot._notices import warn
 from quantboot._settings import Settings
@@ -73,21 +73,23 @@ class Layout(NamedTuple):
     #: The labels of the segments, and of the variants other than the control, in order.
     segments: nw.DataFrame[Any]
     variants: nw.Series[Any] | None
-    #: For each arm, the group that it has in each cell, or -1 where it has no rows.
+    #: For each arm, its groups in each cell, with shape ``(cells, runs)`` and -1 where there is
+    #: none. Without `run`, an arm has at most one group in a cell.
     arms: dict[str, NDArray[np.intp]]
     #: For each group, the control group of its segment, or -1.
     controls: NDArray[np.intp] | None = None
 
     @property
     def n_cells(self) -> int:
-        return len(self.segments) * (1 if self.variants is None else len(self.variants))
+        return len(next(iter(self.arms.values())))
 
 
 def summary_layout(table: Table) -> Layout:
     """A cell for each segment."""
     segment, segments = factorize_sorted(table.labels, table.columns.segments)
+    group = _groups_by_run(table, segment, len(segments), segment)
     _warn_of_odd_labels(table, suspect=False)
-    return Layout(segments, None, {"sample": np.argsort(segment)})
+    return Layout(segments, None, {"sample": group})
 
 
 def comparison_layout(table: Table, control: object) -> Layout:
@@ -101,17 +103,57 @@ def comparison_layout(table: Table, control: object) -> Layout:
             f"There are {len(variants):,} variants in {columns.names[VARIANT]!r} to compare in "
             f"each of {len(segments):,} segments, which is too many. Is one column an id?"
         )
-    group = np.full((len(segments), len(variants)), -1)
-    group[segment, variant] = np.arange(segment.size)
+    arm = segment * len(variants) + variant
+    # Runs that are paired by their label have the same place in every variant of a segment.
+    shares_places = segment if table.settings.paired else arm
+    group = _groups_by_run(table, arm, len(segments) * len(variants), shares_places)
+    group = group.reshape(len(segments), len(variants), -1)
     others = np.delete(np.arange(len(variants)), place)
-    controls, treatments = group[:, place].repeat(others.size), group[:, others].ravel()
+    controls = group[:, place].repeat(others.size, axis=0)
+    treatments = group[:, others].reshape(controls.shape)
+    if table.settings.paired and RUN in columns.names:
+        _check_pairs_of_runs(columns.names[RUN], controls >= 0, treatments >= 0)
 
-    mostly_lack_an_arm = float(np.mean((controls < 0) | (treatments < 0))) > 0.5
+    lacks_an_arm = (controls.max(axis=1) < 0) | (treatments.max(axis=1) < 0)
+    mostly_lack_an_arm = float(np.mean(lacks_an_arm)) > 0.5
     _warn_of_odd_labels(table, suspect=mostly_lack_an_arm or len(variants) >= _MANY_LABELS)
     arms = {"control": controls, "treatment": treatments}
     return Layout(
-        segments, nw.maybe_reset_index(variants[VARIANT][others]), arms, group[segment, place]
+        segments, nw.maybe_reset_index(variants[VARIANT][others]), arms, group[segment, place, 0]
     )
+
+
+def _groups_by_run(
+    table: Table, arm: np.ndarray, n_arms: int, shares_places: np.ndarray
+) -> NDArray[np.intp]:
+    """A row for each arm with its groups, in the order of their runs, and else -1.
+
+    `arm` has the row of each group. Runs are numbered among groups with equal `shares_places`.
+    """
+    place = np.zeros_like(arm)
+    if RUN in table.columns.names:
+        run, runs = factorize_sorted(table.labels, [RUN])
+        distinct, number = np.unique(shares_places * len(runs) + run, return_inverse=True)
+        place = number - distinct.searchsorted(shares_places * len(runs))
+        if n_arms * (place.max() + 1) * len(table.settings.q) > _MOST_COMPARISONS:
+            raise ValueError(
+                f"There are {len(runs):,} runs in {table.columns.names[RUN]!r} for {n_arms:,} "
+                "samples, which is too many. Is that column an id?"
+            )
+    group = np.full((n_arms, place.max() + 1), -1)
+    group[arm, place] = np.arange(arm.size)
+    return group
+
+
+def _check_pairs_of_runs(column: object, in_control: np.ndarray, in_treatment: np.ndarray) -> None:
+    if not np.any(in_control & in_treatment):
+        raise ValueError(
+            f"paired=True needs runs that are in several variants, but none in {column!r} is. "
+            "Give the two runs of a pair the same label."
+        )
+    has_both_arms = in_control.any(axis=1) & in_treatment.any(axis=1)
+    if np.any((in_control != in_treatment)[has_both_arms]):
+        warn(f"Some runs in {column!r} have no partner in the other variant, and are left out.")
 
 
 def _find_control(labels: list[object], control: Any, column: object) -> int:
@@ -139,7 +181,7 @@ def _warn_of_odd_labels(table: Table, suspect: bool) -> None:
     size = np.median(table.sizes)
     if len(labels[key]) >= _MANY_LABELS and (suspect or size < _TINY_GROUP):
         warn(
-            f"`{'variant' if key == VARIANT else 'by'}` column {names[key]!r} has "
+            f"`{key if key in (VARIANT, RUN) else 'by'}` column {names[key]!r} has "
             f"{len(labels[key]):,} labels, and a typical group has {size:,.0f} of the rows. "
             "If it identifies users, pass it as `cluster` instead."
         )

@@ -49,8 +49,7 @@ class LazyTable:
         self._engine = engine_for(frame)
         self._rows: nw.LazyFrame[Any]
         self._rows = nw.from_native(self._engine.project(frame.to_native(), columns))
-        labels = [*columns.keys, CLUSTER] if columns.clustered else columns.keys
-        self._rows = self._nan_to_null(self._rows, *labels)
+        self._rows = self._nan_to_null(self._rows, *columns.keys, *columns.row_labels)
         if columns.counted:
             self._rows = self._with_checked_counts()
         self._rows = self._rows.with_columns(map(self._as_numbers, columns.metrics))
@@ -92,15 +91,15 @@ class LazyTable:
         return not len(self._collect(present.head(1)))
 
     def _as_numbers(self, column: str) -> nw.Expr:
-        """A column in the type that it is ranked in, and null where a metric has no cluster."""
+        """A column in the type that it is ranked in, and null in a row with no cluster or time."""
         if self.columns.is_numeric(column):
             numbers = nw.col(column).cast(self.columns.number_type(column))
         elif self.is_empty(column):  # The reader of a file may give an empty column any type.
             numbers = nw.lit(None, nw.Float64)
         else:
             raise not_numbers(self._rows, column, self.columns, self._collect)
-        if self.columns.clustered and column != COUNT:
-            numbers = nw.when(~nw.col(CLUSTER).is_null()).then(numbers)
+        for label in self.columns.row_labels if column != COUNT else ():
+            numbers = nw.when(~nw.col(label).is_null()).then(numbers)
         return numbers.alias(column)
 
     def _with_checked_counts(self) -> nw.LazyFrame[Any]:

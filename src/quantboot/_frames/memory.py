@@ -16,6 +16,7 @@ from quantboot._designs.scores import GroupedScores
 from quantboot._frames.columns import (
     CLUSTER,
     COUNT,
+    TIME,
     VARIANT,
     Columns,
     checked_counts,
@@ -24,6 +25,7 @@ from quantboot._frames.columns import (
 from quantboot._frames.labels import encode, factorize, plain
 from quantboot._frames.layout import Metric
 from quantboot._settings import Settings
+from quantboot._sources.containers import as_times
 from quantboot._sources.grouped import GroupedSample, count_codes
 
 
@@ -45,23 +47,30 @@ class MemoryTable:
             self._counts = counts
         self._frame = frame
         self._groups, self.labels = factorize(frame, columns.keys)
-        self._clusters = encode(frame[CLUSTER])[0] if columns.clustered else None
+        #: What the design needs to know of each row, and which rows have that and a group.
+        self._row_labels: dict[str, np.ndarray] = {}
+        usable = self._groups >= 0
+        if CLUSTER in columns.names:
+            self._row_labels["ids"] = encode(frame[CLUSTER])[0]
+            usable &= self._row_labels["ids"] > 0
+        if TIME in columns.names:
+            name = f"`time` column {columns.names[TIME]!r}"
+            self._row_labels["times"], no_time = as_times(frame[TIME].to_native(), name)
+            usable &= True if no_time is None else ~no_time
+        self._usable = None if usable.all() else usable
         events = self._events(self._groups, self._counts)
         self.sizes, self.unlabelled = events[1:], int(events[0])
 
     def read(self, metric: str, controls: NDArray[np.intp] | None) -> Metric:
         values, present = column_numbers(self._frame[metric], self.columns)
-        arrays = [self._groups, self._counts, self._clusters]
-        groups, counts, clusters = _kept(arrays, present)
-        usable = groups >= 0 if self.unlabelled else None
-        if clusters is not None and not clusters.all():
-            usable = (groups >= 0) & (clusters > 0)
-        values, groups, counts, clusters = _kept([values, groups, counts, clusters], usable)
+        arrays = [self._usable, self._groups, self._counts, *self._row_labels.values()]
+        usable, *arrays = _kept(arrays, present)
+        values, groups, counts, *row_labels = _kept([values, *arrays], usable)
         sizes = self.sizes if values.size == len(self._frame) else self._events(groups, counts)[1:]
         if not values.size:
             return Metric(None, sizes)
         values = self.columns.for_core(metric, values, self.settings)
-        labels = {} if clusters is None else {"ids": clusters}
+        labels = dict(zip(self._row_labels, row_labels, strict=True))
         sample = GroupedSample(
             values=values, labels=labels, groups=groups, n_groups=sizes.size, counts=counts
         )
@@ -70,10 +79,8 @@ class MemoryTable:
         return Metric(OpenSample(source, scores, sizes.shape), sizes)
 
     def shared_clusters(self) -> int:
-        assert self._clusters is not None
-        usable = (self._groups >= 0) & (self._clusters > 0)
-        clusters = self._clusters[usable]
-        variants = factorize(self.labels, [VARIANT])[0][self._groups[usable]]
+        clusters, groups = _kept([self._row_labels["ids"], self._groups], self._usable)
+        variants = factorize(self.labels, [VARIANT])[0][groups]
         one_variant = np.zeros(clusters.max(initial=0) + 1, variants.dtype)
         one_variant[clusters] = variants
         return int(np.count_nonzero(np.bincount(clusters[variants != one_variant[clusters]])))

@@ -1,7 +1,8 @@
 """The scores of a table that stays in its engine. `_designs/scores.py` defines them.
 
 One query counts each cluster's values on either side of its group's estimate, turns the counts
-into the cluster's score v, and sums powers of v by group.
+into the cluster's score v, and sums powers of v by group. For a series it counts by time, and
+then totals the times of each stretch.
 """
 
 from __future__ import annotations
@@ -12,8 +13,18 @@ import narwhals.stable.v2 as nw
 import numpy as np
 
 from quantboot._backends import HOST
-from quantboot._designs.scores import NO_CLUSTERS, Centring, Products, Scores, ScoreSums, centring
-from quantboot._frames.columns import CLUSTER, COUNT
+from quantboot._designs.counting import N_STRETCHES, UnitCounts
+from quantboot._designs.scores import (
+    NO_CLUSTERS,
+    Centring,
+    Products,
+    Scores,
+    ScoreSums,
+    Stretches,
+    centring,
+    score_stretches,
+)
+from quantboot._frames.columns import CLUSTER, COUNT, TIME
 from quantboot._frames.engines import Arrays, X, check_unchanged
 from quantboot._frames.narrowing import Search
 from quantboot._ranks import estimate_ranks
@@ -38,11 +49,10 @@ class SqlScores(Scores):
         if CLUSTER not in search.rows.rows.collect_schema():
             raise NotImplementedError(NO_CLUSTERS)
         n = np.maximum(search.sizes, 1)[:, None, None]
-        ranks, _ = estimate_ranks(HOST, settings.q, n)
+        ranks, spread_rank = self._estimate_ranks()
         limits, n_above, n_below = _read_limits(search, ranks)
-        spread_rank = None if settings.resolution is None else ranks[..., :1]
         whole = centring(HOST, n.astype(float), n_above, n_below, spread_rank)
-        clusters = _scored(search, _totals(search, limits), whole)
+        clusters = _scored(search, _totals(search, limits, CLUSTER), whole)
         found = search.rows.collect(self._sum_by_group(clusters))
 
         def column(name: str) -> np.ndarray:
@@ -66,6 +76,28 @@ class SqlScores(Scores):
             n_units=column("clusters"),
             squared_sizes=column("squared_size"),
         )
+
+    def _compute_stretches(self) -> Stretches:
+        search, each_q = self._search, range(len(self._settings.q))
+        ranks, spread_rank = self._estimate_ranks()
+        by_time = _totals(search, _read_limits(search, ranks)[0], TIME)
+        names = ["size", *(f"{side}{i}" for side in ("above", "below") for i in each_q)]
+        by_stretch = _with_stretch(search, by_time).group_by("group", "stretch")
+        totals = by_stretch.agg(nw.col(*names).sum()).with_columns(nw.col(*names).cast(nw.Int64))
+        found = search.rows.collect(totals)
+
+        counts = np.zeros((search.sizes.size, len(names), N_STRETCHES), np.int64)
+        stretches = found["stretch"].clip(0, N_STRETCHES - 1)
+        counts[found["group"], :, stretches] = np.column_stack([found[name] for name in names])
+        check_unchanged(search.sizes, counts[:, 0].sum(axis=-1))
+        above, below = np.split(counts[:, 1:], 2, axis=1)
+        return score_stretches(HOST, UnitCounts(counts[:, :1], above, below), spread_rank)
+
+    def _estimate_ranks(self) -> tuple[Array, Array | None]:
+        """The two ranks beside each estimate, and under `resolution` the lower one by itself."""
+        n = np.maximum(self._search.sizes, 1)[:, None, None]
+        ranks, _ = estimate_ranks(HOST, self._settings.q, n)
+        return ranks, None if self._settings.resolution is None else ranks[..., :1]
 
     def _sum_by_group(self, clusters: nw.LazyFrame[Any]) -> nw.LazyFrame[Any]:
         each_q, size = range(len(self._settings.q)), nw.col("size").cast(nw.Float64)
@@ -100,8 +132,8 @@ def _read_limits(search: Search, ranks: Array) -> tuple[np.ndarray, np.ndarray, 
     return bins.low[places], n_above.astype(float), n_below.astype(float)
 
 
-def _totals(search: Search, limits: np.ndarray) -> nw.LazyFrame[Any]:
-    """A row for each cluster of each group, with its size and its values above and below."""
+def _totals(search: Search, limits: np.ndarray, label: str) -> nw.LazyFrame[Any]:
+    """A row for each `label` in each group, with its size and its values above and below."""
     rows, table = search.rows, {"group": np.arange(search.sizes.size)}
     weight = nw.col(COUNT) if rows.counted else nw.lit(1, nw.Int64)
     terms = {"size": weight}
@@ -109,8 +141,20 @@ def _totals(search: Search, limits: np.ndarray) -> nw.LazyFrame[Any]:
         table[f"lower{i}"], table[f"upper{i}"] = limits[:, i].T
         terms[f"above{i}"] = (nw.col(f"lower{i}") < X).cast(nw.Int64) * weight
         terms[f"below{i}"] = (nw.col(f"upper{i}") > X).cast(nw.Int64) * weight
-    values = rows.join(rows.present(), table).select("group", CLUSTER, **terms)
-    return values.group_by("group", CLUSTER).agg(nw.col(*terms).sum())
+    values = rows.join(rows.present(), table).select("group", label, **terms)
+    return values.group_by("group", label).agg(nw.col(*terms).sum())
+
+
+def _with_stretch(search: Search, by_time: nw.LazyFrame[Any]) -> nw.LazyFrame[Any]:
+    """Give each time its stretch, as `stretch_of` does for arrays."""
+    length, longer = np.divmod(search.sizes, N_STRETCHES)
+    table = {"group": np.arange(length.size), "length": length, "longer": longer}
+    rows = by_time.with_columns(through=nw.col("size").cum_sum().over("group", order_by=TIME))
+    rows = search.rows.join(rows, table)
+    n_earlier = (nw.col("through") - nw.col("size")).cast(nw.Int64)
+    among_longer = n_earlier // (nw.col("length") + 1)
+    among_shorter = (n_earlier - nw.col("longer")) // nw.col("length").clip(1)
+    return rows.with_columns(stretch=nw.max_horizontal(among_longer, among_shorter).cast(nw.Int64))
 
 
 def _scored(search: Search, totals: nw.LazyFrame[Any], whole: Centring) -> nw.LazyFrame[Any]:

@@ -11,6 +11,7 @@ from quantboot._arms import Arm
 from quantboot._backends import Backend, elementwise
 from quantboot._intervals.diagnostics import (
     Diagnostic,
+    Flags,
     as_bits,
     can_be_zero,
     diagnose_sizes,
@@ -40,19 +41,42 @@ def difference_fields(
     control_pmf: Array | None = None,
 ) -> Fields:
     """Give the `replicates`, or for a whole distribution the pmf of `control.at_ranks`."""
-    backend, xp = effect.backend, effect.backend.xp
-    low, high, pvalue, standard_error = interval
-    estimate = (treatment.estimate - control.estimate) / effect.scale(control.estimate)
+    backend = effect.backend
     flags = diagnose_sizes(backend, settings, level, arms)
-    flags |= diagnose_values(backend, settings, estimate, low, high)
     if settings.relative:
         controls = control.at_ranks + effect.origin
         flags[Diagnostic.ZERO_CONTROL] = can_be_zero(backend, controls, control_pmf)
+    if settings.sequential_size is not None:
+        has_low, has_high = settings.sides
+        excludes_zero = ((interval.low > 0) & has_low) | ((interval.high < 0) & has_high)
+        pvalue = sequential_pvalue(backend, settings, level, interval.pvalue, excludes_zero)
+        interval = interval._replace(pvalue=pvalue)
+    undefined = [
+        why_undefined(backend, settings, arms[at], x, at)
+        for at, x in enumerate((control, treatment))
+    ]
+    return finish_difference(
+        settings, effect, control, treatment, interval, flags, undefined, replicates
+    )
 
+
+def finish_difference(
+    settings: Settings,
+    effect: Effect,
+    control: QuantileValues,
+    treatment: QuantileValues,
+    interval: Interval,
+    flags: Flags,
+    undefined: Sequence[Array | int],
+    replicates: Array | None = None,
+) -> Fields:
+    """Add the diagnostics of the values to the `flags`, and blank an arm that is `undefined`."""
+    backend, xp = effect.backend, effect.backend.xp
+    low, high, pvalue, standard_error = interval
+    estimate = (treatment.estimate - control.estimate) / effect.scale(control.estimate)
+    flags = diagnose_values(backend, settings, estimate, low, high) | flags
     low = low if settings.sides[0] else xp.full_like(low, -math.inf)
     high = high if settings.sides[1] else xp.full_like(high, math.inf)
-    if settings.sequential_size is not None:
-        pvalue = sequential_pvalue(backend, settings, level, pvalue, (low > 0) | (high < 0))
     fields = {
         "estimate": estimate,
         "low": low,
@@ -66,10 +90,6 @@ def difference_fields(
         wide = hides_the_effect(effect, control, treatment, standard_error)
         flags[Diagnostic.WIDE_BUCKETS] = wide
         fields |= _worse_bucket(backend, control.interpolation, treatment.interpolation)
-    undefined = [
-        why_undefined(backend, settings, arms[at], x, at)
-        for at, x in enumerate((control, treatment))
-    ]
     fields = _with_diagnostics(
         backend, fields, undefined[0] | undefined[1], as_bits(backend, flags)
     )
@@ -83,20 +103,51 @@ def quantile_fields(
     backend: Backend, settings: Settings, level: Level, arm: Arm, x: QuantileValues, missing: Array
 ) -> Fields:
     """For one sample, where `x.at_ranks` are its two bounds, unless those are `missing`."""
-    xp, low, high = backend.xp, x.at_ranks[..., :1], x.at_ranks[..., 1:]
     flags = diagnose_sizes(backend, settings, level, [arm], missing)
-    flags |= diagnose_values(backend, settings, x.estimate, low, high)
+    standard_error = None
+    if x.interpolation:
+        width = x.at_ranks[..., 1:] - x.at_ranks[..., :1]
+        standard_error = width / (2 * backend.clip(backend.reals(level.z), 0.5))
+    undefined = why_undefined(backend, settings, arm, x, 0)
+    return finish_quantile(backend, settings, x, standard_error, flags, undefined, missing)
+
+
+def finish_quantile(
+    backend: Backend,
+    settings: Settings,
+    x: QuantileValues,
+    standard_error: Array | None,
+    flags: Flags,
+    undefined: Array | int,
+    missing: Array | None = None,
+) -> Fields:
+    """As `finish_difference`, for one sample. Buckets are judged by the `standard_error`."""
+    xp, low, high = backend.xp, x.at_ranks[..., :1], x.at_ranks[..., 1:]
+    flags = diagnose_values(backend, settings, x.estimate, low, high) | flags
+    missing = xp.zeros_like(x.at_ranks, dtype=xp.bool) if missing is None else missing
     fields = {
         "estimate": x.estimate,
         "low": xp.where(missing[..., :1] | (not settings.sides[0]), -math.inf, low),
         "high": xp.where(missing[..., 1:] | (not settings.sides[1]), math.inf, high),
     }
-    if x.interpolation:
-        standard_error = (high - low) / (2 * backend.clip(backend.reals(level.z), 0.5))
+    if x.interpolation and standard_error is not None:
         flags[Diagnostic.WIDE_BUCKETS] = is_biased(backend, x.interpolation.error, standard_error)
         fields |= _worse_bucket(backend, x.interpolation, None)
-    undefined = why_undefined(backend, settings, arm, x, 0)
     return _with_diagnostics(backend, fields, undefined, as_bits(backend, flags))
+
+
+def estimate_fields(backend: Backend, settings: Settings, arm: Arm, x: QuantileValues) -> Fields:
+    """For one sample with no interval: its estimate, its size, and the estimate's bucket."""
+    zero = backend.indexes([[0]])
+    fields = {
+        "estimate": x.estimate,
+        "n": zero + arm.source.size,
+        "diagnostics": zero + why_undefined(backend, settings, arm, x, 0),
+    }
+    if spread := x.interpolation:
+        fields |= {"bucket_lower": spread.lower, "bucket_upper": spread.upper}
+        fields |= {"error_before": spread.error[..., :1], "error_after": spread.error[..., 1:]}
+    return fields
 
 
 def replicate_fields(backend: Backend, settings: Settings, arm: Arm, x: QuantileValues) -> Fields:

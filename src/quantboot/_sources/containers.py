@@ -45,6 +45,48 @@ def as_numbers(data: Any, name: str) -> WithNulls:
     return array, None
 
 
+def as_times(data: Any, name: str) -> WithNulls:
+    """Numbers that are in the order of some times, and which of those are null."""
+    if getattr(getattr(data, "dtype", None), "tz", None):
+        data = np.asarray(data, f"M8[{data.dtype.unit}]")  # pandas would make objects of these.
+    array, nulls = read_container(data, name)
+    if not array.ndim:
+        raise TypeError(f"{name} must be an array or a sequence, not {type(data).__name__}.")
+    if array.dtype == object:
+        items = np.fromiter(map(_since_epoch, np.ma.getdata(array).flat), object, array.size)
+        array = masked_like(array, items)
+    try:
+        if array.dtype == object:
+            array, nulls = _from_objects(array, nulls, name)
+        if array.dtype.kind != "M":
+            check_dtype(array.dtype, name, type(data).__name__)
+    except TypeError as error:
+        held = str(error).rpartition("not ")[2]
+        raise TypeError(
+            f"{name} must hold numbers, datetimes or durations, not {held} Parse any text first."
+        ) from None
+
+    plain = np.ma.getdata(array)
+    numbers = plain.view(plain.dtype.byteorder + "i8") if plain.dtype.kind in "mM" else plain
+    least = 0 if plain.dtype.kind in "biu" else numbers.min(initial=0)
+    if least != least or (numbers is not plain and least == np.iinfo(np.int64).min):
+        is_missing = np.isnan(plain)  # This finds NaT too.
+        numbers = np.where(is_missing, 0, numbers)
+        nulls = is_missing if nulls is None else nulls | is_missing
+    return masked_like(array, numbers), nulls if nulls is not None and nulls.any() else None
+
+
+def _since_epoch(item: object) -> object:
+    """A date or a datetime as a duration. Anything else stays as it is."""
+    if is_null(item):
+        return None
+    if isinstance(item, np.datetime64):
+        return item - np.datetime64(0, "s")
+    if isinstance(item, datetime.datetime):
+        return item - datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC if item.tzinfo else None)
+    return item - datetime.date(1970, 1, 1) if isinstance(item, datetime.date) else item
+
+
 def check_dtype(dtype: np.dtype, name: str, container: str) -> None:
     """Raise unless ``dtype`` is one of real numbers or durations."""
     if dtype.kind in "biufm" or dtype.name.startswith(("bfloat", "float")):

@@ -1,0 +1,36 @@
+"""What `Runs` and `TimeSeries` cost beside a plain call: `python -m benchmarks.designs`."""
+
+import warnings
+from functools import partial
+
+import numpy as np
+
+import quantboot as qb
+from benchmarks.measure import duration, header, power, race, row
+from benchmarks.recipe import arms
+
+
+def main():
+    warnings.simplefilter("ignore", qb.UnreliableIntervalWarning)
+    header("p90 of an array", "`quantile_ci` of each row", "`Runs`")
+    for shape in ((10, 10**3), (10, 10**5), (10, 10**7), (1000, 10**4)):
+        x, _ = arms(*shape)
+        calls = (partial(qb.quantile_ci, each, 0.9, axis=-1) for each in (x, qb.Runs(x)))
+        plain, runs = race(*calls, budget=1)
+        row(f"{shape[0]:,} x {power(shape[1])}", duration(plain), f"{runs / plain:.2f}x")
+
+    header("A difference in p90", "plain call", "`TimeSeries`", "with times in order", "shuffled")
+    for n in (10**6, 10**7, 10**8):
+        data, in_order = arms(n), np.arange(n)
+        times = [None, in_order]
+        if n < 10**8:
+            times.append(np.random.default_rng(0).permutation(n))
+        samples = [data, *([qb.TimeSeries(x, each) for x in data] for each in times)]
+        calls = (partial(qb.quantile_diff_ci, *each, 0.9, rng=0) for each in samples)
+        plain, *others = race(*calls, budget=2, least=5)
+        ratios = [f"{time / plain:.2f}x" for time in others]
+        row(power(n), duration(plain), *ratios, *["not run"] * (3 - len(ratios)))
+
+
+if __name__ == "__main__":
+    main()
