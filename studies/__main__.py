@@ -41,6 +41,7 @@ PARTS = {
     "load-test": load_test.run,
     "pairs": clusters.pairs,
     "sequential": planning.sequential,
+    "verdicts": planning.verdicts,
     "power": planning.power,
     "flights": clusters.flights,
 }

@@ -3,7 +3,8 @@
 from pathlib import Path
 
 import numpy as np
-from scipy import stats
+import polars as pl
+from scipy import signal, stats
 
 import quantboot as qb
 from studies.report import percent, print_table, progress
@@ -110,3 +111,45 @@ def power(images: Path) -> None:
         rows.append([q, f"{n:,}", percent(np.mean(found))])
     print("Experiments of the size planned for 80% power from a pilot of 1e7\n")
     print_table(["q", "n", "Power, %"], rows)
+
+
+def gate_events(rng, design: str, lifts: np.ndarray):
+    """A segment for each lift, and the arguments that name the design."""
+    n_units, length = {"Users": (200, 5), "Five runs": (5, 200)}.get(design, (1, 1000))
+    shape = lifts.size, 2, n_units, length
+    log = 0.3 * rng.standard_normal(shape)
+    if n_units > 1:
+        log += (0.3 if design == "Users" else 0.03) * rng.standard_normal((*shape[:-1], 1))
+    if design == "A series":
+        log = signal.lfilter([0.6], [1, -0.8], log)
+    log[:, 1] += np.log1p(lifts)[:, None, None]
+    segment, arm, unit, when = np.indices(shape).reshape(4, -1)
+    columns = {"segment": segment, "arm": arm, "unit": 2 * unit + arm, "when": when}
+    named = {
+        "Users": {"cluster": "unit"},
+        "Five runs": {"run": "unit"},
+        "A series": {"time": "when"},
+    }
+    return pl.DataFrame(columns | {"ms": np.exp(log).ravel()}), named.get(design, {})
+
+
+def verdicts(images: Path) -> None:
+    rng, rows, calls = np.random.default_rng(13), [], 500
+    options = {"value": "ms", "variant": "arm", "control": 0, "by": "segment", "q": 0.9}
+    options |= {"relative": True, "margin": 0.05, "n_resamples": 1_999, "rng": rng}
+
+    def share(design: str, lifts: np.ndarray, decides) -> str:
+        outcomes = []
+        for _ in progress(range(calls), design):
+            frame, named = gate_events(rng, design, lifts)
+            outcomes.append(decides(qb.compare(frame, **options, **named)["verdict"]))
+        return percent(np.mean(outcomes))
+
+    for design in ("Independent", "Users", "Five runs", "A series"):
+        for n_rows in (1, 60):
+            # The other rows are far better, so only the one beyond the margin can stop a pass.
+            one_beyond = np.append(0.051, np.full(n_rows - 1, -0.5))
+            fails = share(design, np.full(n_rows, 0.05), lambda x: (x == "fail").any())
+            passes = share(design, one_beyond, lambda x: (x == "pass").all())
+            rows.append([design, n_rows, fails, passes])
+    print_table(["Design", "Rows", "All at the margin: fails", "One just beyond: passes"], rows)

@@ -12,6 +12,7 @@ from quantboot._settings import Settings
 
 Alternative: TypeAlias = Literal["two-sided", "less", "greater"]
 NanPolicy: TypeAlias = Literal["propagate", "omit", "raise"]
+Worse: TypeAlias = Literal["higher", "lower"]
 Method: TypeAlias = Literal["binomial", "poisson", "multinomial"]
 TableMethod: TypeAlias = Literal["binomial", "poisson"]
 OneSampleMethod: TypeAlias = Literal["order-statistic", "binomial", "poisson"]
@@ -92,6 +93,24 @@ def step(value: object) -> float | np.timedelta64 | None:
     if not 0 < number < math.inf:
         raise ValueError(f"resolution must be positive and finite, not {value}.")
     return number
+
+
+def harm(value: object) -> float | np.timedelta64:
+    """`margin`, as a number or duration of zero or more."""
+    margin: float | np.timedelta64
+    if isinstance(value, datetime.timedelta | np.timedelta64):
+        margin = np.timedelta64(getattr(value, "asm8", value))
+    elif isinstance(value, Real) and not isinstance(value, bool):
+        margin = float(value)
+    else:
+        hint = " For 5%, pass margin=0.05 and relative=True." if isinstance(value, str) else ""
+        raise TypeError(f"margin must be a number or a timedelta, not {value!r}.{hint}")
+    if not (np.isfinite(margin) and margin >= 0 * margin):
+        raise ValueError(
+            f"margin is the harm that can be accepted, so it must be zero or more and finite, not "
+            f"{value}. If a fall is the harm, pass worse='lower'."
+        )
+    return margin
 
 
 def flag(name: str, value: object) -> bool:

@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from datetime import timedelta
+
+import numpy as np
 
 from quantboot._api import options
 from quantboot._api.inputs import check_limits
@@ -43,6 +46,8 @@ def compare(
     progress: bool = False,
     run: str | None = None,
     time: str | None = None,
+    margin: float | timedelta | np.timedelta64 | None = None,
+    worse: options.Worse = "higher",
 ) -> NativeTable:
     """Compare the quantiles of each variant in a table of events with the control's.
 
@@ -94,6 +99,14 @@ def compare(
     time : str, optional
         When an event happened, as numbers, datetimes or durations. Each variant of each segment
         is then a `TimeSeries`. Give at most one of `cluster`, `run` and `time`.
+    margin : float or timedelta, optional
+        The harm that can be accepted, in the effect's own terms: with `relative`, 0.05 is 5%. It
+        adds a column ``verdict``. That is ``"pass"`` where the row is reliable and its interval
+        rules out more harm. It is ``"fail"`` where there is more, at a level corrected for the
+        number of rows, or where only the treatment's quantile is infinite. Anything else is
+        ``"inconclusive"``.
+    worse : {"higher", "lower"}, default "higher"
+        Which way is harm: higher for latency, and lower for throughput or revenue.
 
     Returns
     -------
@@ -122,7 +135,7 @@ def compare(
     0     ms       b  0.5     50.0      151.0     101.0      True
     """
     require("narwhals.stable.v2", extra="frames")
-    from quantboot._frames import analyse, open_table
+    from quantboot._frames import analyse, gate_for, open_table
     from quantboot._frames.layout import comparison_layout
 
     settings = options.difference_settings(
@@ -139,6 +152,8 @@ def compare(
         paired=paired,
         sequential_size=sequential_size,
     )
+    options.choice("worse", worse, options.Worse)
+    harm = None if margin is None else options.harm(margin)
     progress = options.flag("progress", progress)
     units = {"cluster": cluster, "run": run, "time": time}
     design = _table_design(settings, units)
@@ -149,7 +164,8 @@ def compare(
     if cluster is not None:
         check_sharing(cluster, table.shared_clusters(), settings.paired)
     check_limits(settings, 1, [int(table.sizes.max())])
-    return analyse(table, layout, rng, progress)
+    gate = None if harm is None else gate_for(table, harm, worse)
+    return analyse(table, layout, rng, progress, gate)
 
 
 def summarize(

@@ -19,6 +19,7 @@ from quantboot._frames.columns import Columns, find_columns
 from quantboot._frames.engines import engine_for
 from quantboot._frames.figures import Figures, metric_figures, shared_noise
 from quantboot._frames.layout import (
+    VERDICT,
     Layout,
     Table,
     check_names,
@@ -28,6 +29,7 @@ from quantboot._frames.layout import (
 )
 from quantboot._frames.lazy import LazyTable
 from quantboot._frames.memory import MemoryTable
+from quantboot._frames.verdicts import Gate, may_fail, verdicts
 from quantboot._intervals.diagnostics import TOO_CLOSE, explain, too_close_error
 from quantboot._intervals.results import UnreliableIntervalWarning
 from quantboot._notices import progress_bar, warn
@@ -67,6 +69,22 @@ def open_table(
     return table
 
 
+def gate_for(table: Table, margin: float | np.timedelta64, worse: str) -> Gate:
+    """The gate, with a margin that is a duration in seconds, as the results are."""
+    columns = table.columns
+    if VERDICT in (columns.names[segment] for segment in columns.segments):
+        raise ValueError(f"The result has its own column {VERDICT!r}: rename that `by` column.")
+    if isinstance(margin, np.timedelta64):
+        for metric in columns.metrics:
+            if table.settings.relative or columns.dtypes[metric] != nw.Duration:
+                raise TypeError(
+                    f"The effect on {columns.names[metric]!r} is a plain number, so margin must "
+                    f"be one too, not {margin}."
+                )
+        margin = margin / np.timedelta64(1, "s")
+    return Gate(float(margin), higher_is_worse=worse == "higher")
+
+
 def _in_seconds(settings: Settings, columns: Columns) -> Settings:
     """The settings with `resolution` as a number, once it is known to suit every metric."""
     step = settings.resolution
@@ -95,12 +113,14 @@ def _why_no_groups(table: Table) -> str:
     return "every row lacks " + " or ".join(repr(columns.names[key]) for key in columns.keys)
 
 
-def analyse(table: Table, layout: Layout, rng: Rng, progress: bool) -> NativeTable:
-    """The result as a table, after any warnings."""
+def analyse(
+    table: Table, layout: Layout, rng: Rng, progress: bool, gate: Gate | None = None
+) -> NativeTable:
+    """The result as a table, after any warnings. With a `gate`, each row has a verdict."""
     columns, settings = table.columns, table.settings
     noise = shared_noise(settings, rng)
     left_out = _left_out(table, table.unlabelled, columns.keys)
-    by_metric = []
+    by_metric, suspects = [], []
     total = layout.n_cells * len(columns.metrics)
     with progress_bar(progress, total, "intervals") as advance, HOST.context():
         for name in columns.metrics:
@@ -111,6 +131,11 @@ def analyse(table: Table, layout: Layout, rng: Rng, progress: bool) -> NativeTab
             by_metric.append(metric_figures(table, settings, metric, layout, noise, advance))
             if np.any(by_metric[-1]["diagnostics"] & sum(TOO_CLOSE)):
                 raise too_close_error(f"`value` column {columns.names[name]!r}")
+            # A metric's values take memory, so they are kept only if they will be read again.
+            suspects.append(metric if gate and may_fail(gate, by_metric[-1]).any() else None)
+        if gate:
+            words = verdicts(gate, table, layout, suspects, by_metric, rng)
+            by_metric = [x | {VERDICT: own} for x, own in zip(by_metric, words, strict=True)]
     figures = {
         name: in_table_order(layout, [each[name] for each in by_metric]) for name in by_metric[0]
     }

@@ -27,6 +27,7 @@ COMPARISON_FIGURES = (
     *("estimate", "low", "high", "pvalue", "reliable"),
 )
 SUMMARY_FIGURES = ("q", "n", "estimate", "low", "high", "reliable")
+VERDICT = "verdict"
 _DTYPES: dict[str, Any] = {"b": nw.Boolean, "i": nw.Int64, "f": nw.Float64}
 
 
@@ -231,6 +232,9 @@ def result_table(columns: Columns, layout: Layout, figures: Mapping[str, np.ndar
     for name in SUMMARY_FIGURES if layout.variants is None else COMPARISON_FIGURES:
         array = figures["n_sample" if name == "n" else name].ravel()
         series.append(nw.new_series(name, array, _DTYPES[array.dtype.kind], backend=backend))
+    if VERDICT in figures:
+        words = figures[VERDICT].ravel().tolist()
+        series.append(nw.new_series(VERDICT, words, nw.String, backend=backend))
     first, *others = map(nw.maybe_reset_index, series)
     table = first.to_frame().with_columns(others)
     return table.rename({column: columns.names[column] for column in columns.segments}).to_native()
