@@ -22,6 +22,7 @@ from studies import (
     runs,
     table1,
     table2,
+    traps,
 )
 
 PARTS = {
@@ -41,6 +42,7 @@ PARTS = {
     "load-test": load_test.run,
     "pairs": clusters.pairs,
     "sequential": planning.sequential,
+    "traps": traps.run,
     "verdicts": planning.verdicts,
     "power": planning.power,
     "flights": clusters.flights,

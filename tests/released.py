@@ -74,6 +74,17 @@ def assert_as_released(found, expected, ulps=0):
             np.testing.assert_array_equal(now[1], then[1], err_msg=name)
 
 
+def assert_as_corrected(found, expected):
+    """A result that was too confident: its estimates stay, and it claims no more than it did."""
+    weakened = ("low", "high", "pvalue", "standard_error", "reliable")
+    assert_as_released(found, {name: x for name, x in expected.items() if name not in weakened})
+    now = {name: np.array(encoded(found[name])[1]) for name in ("low", "high", "reliable")}
+    then = {name: np.array(expected[name][1]) for name in now}
+    assert np.all((now["low"] <= then["low"]) & (now["high"] >= then["high"]))
+    assert np.all(now["reliable"] <= then["reliable"])
+    assert any(np.any(now[name] != then[name]) for name in now)
+
+
 def all_encoded(found):
     return {name: encoded(value) for name, value in found.items()}
 

@@ -20,6 +20,9 @@ from quantboot._sources.arrays import ArraySample
 from quantboot._sources.buckets import spread_ties
 from quantboot._types import Array, Size
 
+# Whole numbers up to this are taken for booleans or ratings, which have nothing beyond their top.
+_LONGEST_SCALE = 10
+
 
 class Arm(NamedTuple):
     """A sample that is ready to be read. Its arrays broadcast against ``(*batch, Q, 1)``."""
@@ -80,17 +83,30 @@ class OrderStatistics(NamedTuple):
     values: Array
     #: Present where the values were spread over buckets.
     interpolation: Interpolation | None = None
+    #: For a difference: the values at the ranks that probe for a gap, and whether the estimate is
+    #: a tie at the greatest value.
+    probes: Array | None = None
+    is_capped: Array | bool = False
 
 
 def prepare(
     backend: Backend, settings: Settings, samples: Sequence[Sample], designs: Sequence[Design]
 ) -> list[Arm]:
     """Count and order each sample, and have its design compute its effective size."""
-    arms = []
     opened = open_samples(backend, settings, samples)
-    for given, sample, design in zip(samples, opened, designs, strict=True):
-        n, max_n = readable_size(backend, sample.source), max(sample.max_n, 1)
-        n_effective = n_for_tails = design.effective_size(backend, settings, sample.scores, n)
+    sizes = [readable_size(backend, sample.source) for sample in opened]
+    worth = [
+        design.effective_size(backend, settings, sample.scores, n)
+        for design, sample, n in zip(designs, opened, sizes, strict=True)
+    ]
+    if len(designs) == 2 and designs[0] == designs[1]:
+        worth = designs[0].reconcile(backend, [x.scores for x in opened], sizes, worth)
+
+    arms = []
+    for given, sample, design, n, n_effective in zip(
+        samples, opened, designs, sizes, worth, strict=True
+    ):
+        n_for_tails, max_n = n_effective, max(sample.max_n, 1)
         if not design.is_independent:
             if not getattr(n_effective, "ndim", 0):  # `rescale_ranks` needs an array.
                 n_effective = backend.indexes([[0]]) + n_effective
@@ -101,9 +117,8 @@ def prepare(
                 # The distributions of ranks are tabulated for sizes up to `max_n`, so a design
                 # that has not raised that bound is held to it.
                 n_effective = n_for_tails
-        sizes = n, n_effective, n_for_tails, max_n
-        is_shared = sample is given
-        arms.append(Arm(sample.source, sample.scores, design, *sizes, is_shared))
+        all_sizes = n, n_effective, n_for_tails, max_n
+        arms.append(Arm(sample.source, sample.scores, design, *all_sizes, sample is given))
     return arms
 
 
@@ -138,17 +153,18 @@ def request_for(settings: Settings) -> Request:
 
 
 def order_statistics(
-    backend: Backend, settings: Settings, arm: Arm, ranks: Array
+    backend: Backend, settings: Settings, arm: Arm, ranks: Array, probes: Array | None = None
 ) -> OrderStatistics:
-    """Read the arm's estimate, and its values at `ranks` that were made for `n_effective`."""
+    """Read the arm's estimate, and its values at `ranks` and any `probes` for `n_effective`."""
+    asked = [ranks] if probes is None else [ranks, probes]
     span = window_width(settings.q, arm.max_n)
     if not arm.design.is_independent:
-        ranks = rescale_ranks(backend, settings.q, ranks, arm.n_effective, arm.n)
+        asked = [rescale_ranks(backend, settings.q, x, arm.n_effective, arm.n) for x in asked]
         span = arm.max_n
     if settings.sequential_size and settings.is_one_sample:  # These bounds can lie anywhere.
         span = arm.max_n
     neighbours, weight = estimate_ranks(backend, settings.q, arm.n)
-    together = backend.xp.concat(backend.rows.broadcast(neighbours, ranks), axis=-1)
+    together = backend.xp.concat(backend.rows.broadcast(neighbours, *asked), axis=-1)
 
     source = arm.source
     interpolation = source.interpolation(neighbours[..., :1])
@@ -156,6 +172,20 @@ def order_statistics(
         values, interpolation = spread_ties(backend, source, together, span, settings.resolution)
     else:
         values = source.values_at(together, span)
+    stop = 2 + ranks.shape[-1]
+    read = OrderStatistics(values[..., :2], weight, values[..., 2:stop], interpolation)
+    if probes is not None:
+        is_capped = interpolation is None and _is_capped(arm, values[..., :1], values[..., -1:])
+        read = read._replace(probes=values[..., stop:], is_capped=is_capped)
     if not arm.is_shared:  # On a device, this makes room to sort the other arm.
         source.release()
-    return OrderStatistics(values[..., :2], weight, values[..., 2:], interpolation)
+    return read
+
+
+def _is_capped(arm: Arm, estimate: Array, upper_bound: Array) -> Array | bool:
+    """Whether the estimate is a tie at the greatest value, as at a timeout."""
+    backend = arm.source.backend
+    may_be = estimate == upper_bound
+    if not backend.is_float(estimate):
+        may_be = may_be & (estimate > _LONGEST_SCALE)
+    return not backend.known_all_false(may_be) and may_be & arm.source.is_top_tie(estimate)

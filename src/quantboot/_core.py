@@ -24,6 +24,7 @@ from quantboot._intervals import (
 )
 from quantboot._intervals.effects import in_common_dtype, quantile_values
 from quantboot._intervals.exact import Distribution, exact_interval
+from quantboot._intervals.gaps import probe_ranks
 from quantboot._intervals.percentile import percentile_interval
 from quantboot._ranks import estimate_ranks
 from quantboot._ranks.bounds import interval_ranks, rank_pmf
@@ -43,21 +44,27 @@ def difference(
     control, treatment = arms
 
     # Draw the rank that the quantile would have had in each of B resamples.
-    correlation = treatment.design.correlation(backend, control.scores, treatment.scores)
+    sizes = control.n_effective, treatment.n_effective
+    correlation = treatment.design.correlation(
+        backend, settings, control.scores, treatment.scores, sizes
+    )
     noise = correlated(backend, noise, correlation)
     c_ranks = bootstrap_ranks(backend, settings, noise[0], control.n_effective, control.max_n)
     t_ranks = bootstrap_ranks(backend, settings, noise[1], treatment.n_effective, treatment.max_n)
 
-    # Read the values at those ranks.
-    c_read = order_statistics(backend, settings, control, c_ranks)
-    t_read = order_statistics(backend, settings, treatment, t_ranks)
+    # Read the values at those ranks, and at a few more that would show a gap among them.
+    level = interval_level(backend, settings, [control.n, treatment.n])
+    probes = [probe_ranks(backend, settings, level, arm) for arm in arms]
+    c_read = order_statistics(backend, settings, control, c_ranks, probes[0])
+    t_read = order_statistics(backend, settings, treatment, t_ranks, probes[1])
 
     # Subtract them, and take percentiles of the B differences.
     effect, c, t = in_common_dtype(backend, settings, c_read, t_read)
     replicates = effect(c.at_ranks, t.at_ranks)
-    level = interval_level(backend, settings, [control.n, treatment.n])
     interval = percentile_interval(backend, settings, level, replicates)
-    return difference_fields(settings, level, arms, effect, c, t, interval, replicates=replicates)
+    return difference_fields(
+        settings, level, arms, probes, effect, c, t, interval, replicates=replicates
+    )
 
 
 def exact_difference(
@@ -70,14 +77,17 @@ def exact_difference(
     c_ranks, c_pmf = rank_pmf(backend, q, method, control.n_effective, control.max_n)
     t_ranks, t_pmf = rank_pmf(backend, q, method, treatment.n_effective, treatment.max_n)
 
-    c_read = order_statistics(backend, settings, control, c_ranks)
-    t_read = order_statistics(backend, settings, treatment, t_ranks)
+    level = interval_level(backend, settings, [control.n, treatment.n])
+    probes = [probe_ranks(backend, settings, level, arm) for arm in arms]
+    c_read = order_statistics(backend, settings, control, c_ranks, probes[0])
+    t_read = order_statistics(backend, settings, treatment, t_ranks, probes[1])
 
     effect, c, t = in_common_dtype(backend, settings, c_read, t_read)
     distributions = Distribution(c.at_ranks, c_pmf), Distribution(t.at_ranks, t_pmf)
-    level = interval_level(backend, settings, [control.n, treatment.n])
     interval = exact_interval(settings, level, effect, *distributions)
-    return difference_fields(settings, level, arms, effect, c, t, interval, control_pmf=c_pmf)
+    return difference_fields(
+        settings, level, arms, probes, effect, c, t, interval, control_pmf=c_pmf
+    )
 
 
 def one_sample(

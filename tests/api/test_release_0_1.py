@@ -22,6 +22,7 @@ import pytest
 from released import (
     all_encoded,
     arguments,
+    assert_as_corrected,
     assert_as_released,
     assert_same_arguments,
     described,
@@ -41,6 +42,8 @@ RESULTS = Path(__file__).parents[1] / "data" / "0.1.0.json"
 PICKLE = Path(__file__).parents[1] / "data" / "0.1.0-wide.pickle"
 ALTERNATIVES = ("two-sided", "less", "greater")
 QS = [0.9, 0.07, 0.5]
+#: The calls and the pickled samples whose quantiles lie at a gap. docs/upgrading.md says why.
+AT_A_GAP = ("two_samples Counts large Counts large 0.8 True", "Counts", "Counts shared")
 
 
 #: Each makes a sample from a starting point, and gives the options that go with it.
@@ -215,7 +218,8 @@ def test_every_stored_call_is_made():
 @pytest.mark.filterwarnings("ignore:Left out for null or NaN")
 @pytest.mark.parametrize("name", CALLS)
 def test_a_call_gives_its_released_result(name):
-    assert_as_released(CALLS[name](), released()["calls"][name])
+    check = assert_as_corrected if name in AT_A_GAP else assert_as_released
+    check(CALLS[name](), released()["calls"][name])
 
 
 def samples_to_pickle():
@@ -255,7 +259,8 @@ def test_a_pickled_sample_opens_and_works(name):
     sample = pickle.loads(PICKLE.read_bytes())["samples"][name]
     assert repr(sample).startswith(name.split()[0])
     for each in (sample, pickle.loads(pickle.dumps(sample))):
-        assert_as_released(used(each), released()["samples"][name])
+        check = assert_as_corrected if name in AT_A_GAP else assert_as_released
+        check(used(each), released()["samples"][name])
 
 
 def test_pickled_results_open_and_print():

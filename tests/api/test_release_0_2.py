@@ -19,6 +19,7 @@ import pytest
 from released import (
     all_encoded,
     arguments,
+    assert_as_corrected,
     assert_as_released,
     assert_same_arguments,
     described,
@@ -39,6 +40,17 @@ RESULTS, PICKLE = DATA / "0.2.0.json", DATA / "0.2.0.pickle"
 QS = [0.9, 0.07, 0.5]
 EDGES = np.array([0, 1, 2, 5, 10, 20, 50, 100, np.inf])
 ENGINES = ("pandas", "polars-lazy", "duckdb")
+#: The calls and the pickled samples whose results docs/upgrading.md corrects.
+CORRECTED = [
+    # The least values are heaped on one step.
+    f"one_sample Clustered rounded {QS}",
+    f"one_sample Clustered rounded {QS} 700",
+    f"two_samples Clustered rounded Clustered rounded {QS}",
+    # One arm has half the clusters of the other.
+    *(f"compared {engine} times user" for engine in ENGINES),
+    # The quantiles lie at a gap.
+    "Counts",
+]
 
 
 def by_user(start, n=3000):
@@ -190,7 +202,11 @@ def test_every_stored_call_is_made():
 
 @pytest.mark.parametrize("name", CALLS)
 def test_a_call_gives_its_released_result(name):
-    assert_as_released(CALLS[name](), released()["calls"][name], ulps=2 * ("Histogram log" in name))
+    found, expected = CALLS[name](), released()["calls"][name]
+    if name in CORRECTED:
+        assert_as_corrected(found, expected)
+    else:
+        assert_as_released(found, expected, ulps=2 * ("Histogram log" in name))
 
 
 def samples_to_pickle():
@@ -246,7 +262,8 @@ def test_a_pickled_sample_opens_whole_and_works(name):
     for attribute, value in public(sample).items():
         np.testing.assert_array_equal(getattr(made_now, attribute), value, strict=True)
     for each in (sample, pickle.loads(pickle.dumps(sample))):
-        assert_as_released(used(each), released()["samples"][name])
+        check = assert_as_corrected if name in CORRECTED else assert_as_released
+        check(used(each), released()["samples"][name])
 
 
 def test_pickled_results_open_and_print_as_they_did():

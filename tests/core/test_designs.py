@@ -74,7 +74,9 @@ def test_each_arm_speaks_for_its_own_design():
     with pytest.warns(qb.UnreliableIntervalWarning) as caught:
         found = qb.quantile_diff_ci(WithEffect(RANKS, 2), WithEffect(RANKS, 64))
     assert not found.reliable
-    assert [str(x.message) for x in caught] == ["At q=0.5, doubt 1 holds for an effect of 64."]
+    assert [str(x.message) for x in caught] == [
+        "At q=0.5, doubt 1 holds for an effect of 64. This concerns the treatment."
+    ]
 
 
 def test_a_design_refuses_single_value_methods_by_default():

@@ -135,7 +135,14 @@ def test_a_pvalue_of_exactly_the_level_goes_with_an_interval_that_excludes_zero(
 @given(samples(), samples(), st.sampled_from([(0.9, 50), (0.95, 25), (0.998, 1)]))
 def test_the_summary_is_that_of_the_replicates(control, treatment, level_and_depth):
     level, depth = level_and_depth
-    found = difference(control, treatment, confidence_level=level, n_resamples=999, rng=0)
+    options = {"confidence_level": level, "n_resamples": 999, "rng": 0}
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("quantboot._intervals.gaps._SURPRISE", math.inf)
+        found = difference(control, treatment, **options)
+    # At a gap, the interval and the p-value can only grow.
+    at_gaps = difference(control, treatment, **options)
+    assert at_gaps["low"] <= found["low"] <= found["high"] <= at_gaps["high"]
+    assert at_gaps["pvalue"] >= found["pvalue"]
     replicates = np.sort(found["bootstrap_distribution"])
     assert (found["low"], found["high"]) == (replicates[depth - 1], replicates[-depth])
     assert found["standard_error"] == pytest.approx(replicates.std(ddof=1))

@@ -152,3 +152,16 @@ def test_sequential_comparisons(make, options):
 @pytest.mark.parametrize("size", [5000, 10**7])  # the larger puts bounds outside the usual window
 def test_sequential_summaries(make, size, options):
     check_summary(make, events(60_000), q=[0.5, 0.9], by="arm", sequential_size=size, **options)
+
+
+@pytest.mark.usefixtures("quiet")
+def test_each_metric_may_have_its_own_resolution(make):
+    data = events()
+    data |= {"whole": data["ms"].round(), "price": (data["ms"] / 100).round(2)}
+    steps, frame = {"whole": 1, "price": 0.01}, make(pa.table(data))
+    found = compared(frame, value=["whole", "ms", "price"], resolution=steps, margin=0.01)
+    for name in ("whole", "ms", "price"):
+        own = {field: column[found["metric"] == name] for field, column in found.items()}
+        assert_as_by_hand(own, data, resolution=steps.get(name))
+    with pytest.raises(ValueError, match="`resolution` names 'price', but the metrics are 'whole'"):
+        compared(frame, value="whole", resolution=steps)

@@ -14,6 +14,7 @@ from quantboot._batches import in_blocks
 from quantboot._core import Algorithm
 from quantboot._designs import Design
 from quantboot._intervals.diagnostics import (
+    FOR_THE_WARNING,
     HAS_NAN,
     INVALID_INPUT,
     TOO_CLOSE,
@@ -91,7 +92,7 @@ def report(
         figures = {name: backend.to_host(x).reshape(by_quantile) for name, x in fields.items()}
         on_host = backend.to_host(bits).reshape(by_quantile)
         reasons = explain(settings, inputs.designs, on_host, figures)
-    for name in ("bucket_lower", "bucket_upper"):  # Only the warning needs these.
+    for name in FOR_THE_WARNING:
         fields.pop(name, None)
     if backend is HOST:  # NumPy's own functions give scalars in place of 0-d arrays.
         fields = {name: array[()] for name, array in fields.items()}

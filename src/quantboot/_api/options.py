@@ -2,6 +2,7 @@
 
 import datetime
 import math
+from collections.abc import Mapping
 from numbers import Integral, Real
 from typing import Any, Literal, TypeAlias, get_args
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from quantboot._backends import backend_for, to_host
 from quantboot._settings import Settings
+from quantboot._types import Steps
 
 Alternative: TypeAlias = Literal["two-sided", "less", "greater"]
 NanPolicy: TypeAlias = Literal["propagate", "omit", "raise"]
@@ -93,6 +95,13 @@ def step(value: object) -> float | np.timedelta64 | None:
     if not 0 < number < math.inf:
         raise ValueError(f"resolution must be positive and finite, not {value}.")
     return number
+
+
+def steps(value: object) -> Steps:
+    """The `resolution` of a table, which may also map the names of metrics to steps."""
+    if isinstance(value, Mapping):
+        return {name: step(each) for name, each in value.items()}
+    return step(value)
 
 
 def harm(value: object) -> float | np.timedelta64:

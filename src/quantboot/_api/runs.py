@@ -90,4 +90,5 @@ def _compare(backend: Backend, settings: Settings, *arms: list[Fields]) -> Field
 def _known_bits(n_runs: list[int], inputs: Inputs) -> np.ndarray:
     """The diagnostics that follow from the shapes, with shape ``(Q, 1)``."""
     is_thin = inputs.smaller_max_n < values_in_a_run(inputs.settings)[:, None]
-    return is_thin * doubt_bit(0, THIN_RUN) | (max(n_runs) < 2) * doubt_bit(0, FEW_RUNS)
+    few_runs = sum(doubt_bit(at, FEW_RUNS) for at in range(len(n_runs))) * (max(n_runs) < 2)
+    return is_thin * doubt_bit(0, THIN_RUN) | few_runs

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import timedelta
 
 import numpy as np
@@ -40,7 +40,7 @@ def compare(
     simultaneous: bool = False,
     nan_policy: str = "omit",
     rng: Rng = None,
-    resolution: Resolution | None = None,
+    resolution: Resolution | Mapping[str, Resolution | None] | None = None,
     paired: bool = False,
     sequential_size: int | None = None,
     progress: bool = False,
@@ -84,9 +84,9 @@ def compare(
         segment or run belongs to no comparison: it is left out with a warning, or raises.
     rng : int or numpy.random.Generator, optional
         With an int, each comparison is what `quantile_diff_ci` gives with that seed.
-    resolution : float or timedelta, optional
+    resolution : float, timedelta or mapping, optional
         The step to which the metrics were rounded, as in `quantile_diff_ci`. It is a timedelta for
-        durations, and holds for every metric.
+        durations. A mapping gives each metric that it names its own step, and the others none.
     paired : bool, default False
         Whether an id in `cluster` is the same unit in every variant, as when the same prompts go
         to each endpoint. A unit may be missing from a variant. With `run`, runs of one label are
@@ -148,17 +148,16 @@ def compare(
         simultaneous=simultaneous,
         nan_policy=nan_policy,
         keep_distribution=False,
-        resolution=resolution,
         paired=paired,
         sequential_size=sequential_size,
     )
     options.choice("worse", worse, options.Worse)
     harm = None if margin is None else options.harm(margin)
-    progress = options.flag("progress", progress)
+    progress, steps = options.flag("progress", progress), options.steps(resolution)
     units = {"cluster": cluster, "run": run, "time": time}
     design = _table_design(settings, units)
     table = open_table(
-        frame, settings, design, value=value, variant=variant, by=by, count=count, **units
+        frame, settings, design, steps, value=value, variant=variant, by=by, count=count, **units
     )
     layout = comparison_layout(table, control)
     if cluster is not None:
@@ -180,7 +179,7 @@ def summarize(
     alternative: options.Alternative = "two-sided",
     method: options.OneSampleMethod = "order-statistic",
     nan_policy: options.NanPolicy = "omit",
-    resolution: Resolution | None = None,
+    resolution: Resolution | Mapping[str, Resolution | None] | None = None,
     sequential_size: int | None = None,
     progress: bool = False,
     run: str | None = None,
@@ -227,12 +226,12 @@ def summarize(
     from quantboot._frames import analyse, open_table
     from quantboot._frames.layout import summary_layout
 
-    settings = options.basic_settings(q, method, options.OneSampleMethod, nan_policy, resolution)
+    settings = options.basic_settings(q, method, options.OneSampleMethod, nan_policy, None)
     settings = options.with_interval(settings, confidence_level, alternative, sequential_size)
-    progress = options.flag("progress", progress)
+    progress, steps = options.flag("progress", progress), options.steps(resolution)
     units = {"cluster": cluster, "run": run, "time": time}
     design = _table_design(settings, units)
-    table = open_table(frame, settings, design, value=value, by=by, count=count, **units)
+    table = open_table(frame, settings, design, steps, value=value, by=by, count=count, **units)
     return analyse(table, summary_layout(table), None, progress)
 
 

@@ -203,7 +203,7 @@ class Rows:
     def searchsorted(self, table: Array, values: Array, side: Side) -> Array:
         """As `numpy.searchsorted`, in each row of `table`."""
         backend, xp = self.backend, self.backend.xp
-        if table.ndim == 1:
+        if table.ndim == 1 and backend.index == xp.int64:  # The standard's own gives 64 bits.
             return backend.indexes(xp.searchsorted(table, values, side=side))
         table, values = self.broadcast(table, values)
         width = table.shape[-1]

@@ -81,10 +81,23 @@ class Design(ABC):
         """A bound on `effective_size` for up to `max_n` values. Tables of ranks are sized by it."""
         return max_n
 
-    def correlation(self, backend: Backend, control: Scores, treatment: Scores) -> Array | None:
+    def reconcile(
+        self, backend: Backend, scores: Sequence[Scores], n: Sequence[Size], worth: list[Size]
+    ) -> list[Size]:
+        """The effective sizes of two arms of this design, given what each is `worth` by itself."""
+        return worth
+
+    def correlation(
+        self,
+        backend: Backend,
+        settings: Settings,
+        control: Scores,
+        treatment: Scores,
+        worth: Sequence[Size],
+    ) -> Array | None:
         """The correlation of the two arms' estimates, or None if the arms are independent.
 
-        The treatment's design is the one that is asked.
+        The treatment's design is the one that is asked. `worth` has the two effective sizes.
         """
         return None
 

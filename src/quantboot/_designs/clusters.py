@@ -23,6 +23,8 @@ _MIN_CLUSTERS = 40
 # The design effect is at least this share of the one that the clusters' sizes imply. In simulations
 # that restored the coverage under very uneven sizes, and seldom changed a typical interval.
 _SHARE_OF_IMPLIED = 0.8
+# An arm starts to borrow where the other has this many times its clusters, and then does in full.
+_BORROWING_RATIOS = 1.2, 2.0
 
 
 class Clustered(DesignedContainer):
@@ -97,6 +99,13 @@ class Clusters(Design):
     def effective_size(self, backend: Backend, settings: Settings, scores: Scores, n: Size) -> Size:
         return _effective_size(backend, scores.sums(), n, interval_level(backend, settings, [n]).z)
 
+    def reconcile(
+        self, backend: Backend, scores: Sequence[Scores], n: Sequence[Size], worth: list[Size]
+    ) -> list[Size]:
+        """A small arm may hold none of the rare, large clusters that the other shows to exist."""
+        arms = [(x.sums().n_units, *sizes) for x, *sizes in zip(scores, n, worth, strict=True)]
+        return [_borrowing(backend, *arms), _borrowing(backend, *arms[::-1])]
+
     def doubts(
         self, backend: Backend, settings: Settings, level: Level, scores: Scores, n: Size
     ) -> Sequence[Array]:
@@ -109,9 +118,14 @@ class Clusters(Design):
         return [thin[..., :1] | thin[..., 1:] | (count < _MIN_CLUSTERS)]
 
     def explain(self, settings: Settings, doubt: int, quantiles: np.ndarray) -> str:
-        size = max(_MIN_CLUSTERS, int(values_needed(settings)[quantiles].max()))
+        needed = np.maximum(values_needed(settings).max(axis=1), _MIN_CLUSTERS)[quantiles]
+        takes = f"{needed[0]:,}"
+        if np.ptp(needed):
+            pairs = list(zip(needed, np.array(settings.q)[quantiles], strict=True))
+            shown = pairs if len(pairs) <= 6 else [min(pairs), max(pairs)]
+            takes = " and ".join(f"{size:,} for q={q:.15g}" for size, q in shown)
         text = (
-            f"there are too few clusters. It takes {size:,}, with sizes even enough to weigh as "
+            f"there are too few clusters. It takes {takes}, with sizes even enough to weigh as "
             "half that many."
         )
         if settings.sequential_size:
@@ -134,6 +148,21 @@ def _effective_size(backend: Backend, sums: ScoreSums, n: Size, z: Array | float
     # Nothing is estimated where all values are tied, or each is a cluster of its own.
     is_estimated = (sums.independent > 0) & (sums.between > 0) & (sums.n_units < n)
     return size_for_effect(backend, n, xp.where(is_estimated, design_effect, 1.0))
+
+
+@elementwise
+def _borrowing(backend: Backend, own: tuple[Size, ...], other: tuple[Size, ...]) -> Array:
+    """An arm's effective size, if it takes on a greater design effect from a larger arm.
+
+    Each tuple has an arm's number of clusters, its size and its effective size.
+    """
+    (count, n, worth), (other_count, other_n, other_worth) = own, other
+    start, full = _BORROWING_RATIOS
+    ratio = backend.reals(other_count) / backend.clip(backend.reals(count), 1.0)
+    share = backend.clip((ratio - start) / (full - start), 0.0, 1.0)
+    effect = backend.reals(n) / backend.reals(worth)
+    borrowed = share * (backend.reals(other_n) / backend.reals(other_worth) - effect)
+    return backend.xp.where(borrowed > 0, size_for_effect(backend, n, effect + borrowed), worth)
 
 
 def _implied_by_sizes(backend: Backend, sums: ScoreSums, n: Size) -> Array:

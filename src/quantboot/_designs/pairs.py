@@ -38,8 +38,25 @@ class Pairs(Design):
             )
         self.alone.check(settings, cause)
 
-    def correlation(self, backend: Backend, control: Scores, treatment: Scores) -> Array:
-        return _correlation(backend, treatment.products(control))
+    @property
+    def min_units(self) -> int:
+        return self.alone.min_units
+
+    def correlation(
+        self,
+        backend: Backend,
+        settings: Settings,
+        control: Scores,
+        treatment: Scores,
+        worth: Sequence[Size],
+    ) -> Array:
+        variance = backend.reals(np.array([[q * (1 - q)] for q in settings.q]))
+        return _correlation(backend, treatment.products(control), variance, *worth)
+
+    def reconcile(
+        self, backend: Backend, scores: Sequence[Scores], n: Sequence[Size], worth: list[Size]
+    ) -> list[Size]:
+        return self.alone.reconcile(backend, scores, n, worth)
 
     def effective_size(self, backend: Backend, settings: Settings, scores: Scores, n: Size) -> Size:
         return self.alone.effective_size(backend, settings, scores, n)
@@ -57,13 +74,17 @@ class Pairs(Design):
 
 
 @elementwise
-def _correlation(backend: Backend, sums: Products) -> Array:
+def _correlation(
+    backend: Backend, sums: Products, variance: Array, n_control: Size, n_treatment: Size
+) -> Array:
+    """`variance` is q(1 - q), which one value adds to the variance of a rank."""
     xp = backend.xp
     correlation = sums.cross / (xp.sqrt(sums.control_squares) * xp.sqrt(sums.treatment_squares))
-    # Rounding must not part arms that move exactly together.
-    nearly_one = 1 - 8 * float(xp.finfo(backend.real).eps)
-    correlation = xp.where(correlation > nearly_one, 1.0, correlation)
-    return xp.where(xp.isfinite(correlation), backend.clip(correlation, -1.0), 0.0)
+    correlation = xp.where(xp.isfinite(correlation), backend.clip(correlation, -1.0, 1.0), 0.0)
+    # Only pairs that lie on opposite sides of the two estimates lower the correlation, and a sample
+    # of nearly equal pairs may have none. This counts half of such a pair more in each direction.
+    of_rank = xp.maximum(variance * backend.reals(n_control), variance * backend.reals(n_treatment))
+    return correlation * (of_rank / (of_rank + 0.5))
 
 
 def pair_up(

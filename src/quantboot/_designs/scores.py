@@ -12,6 +12,7 @@ This file computes them for arrays, from the counts that `counting.py` makes.
 
 from __future__ import annotations
 
+import math
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -36,6 +37,8 @@ from quantboot._sources.grouped import GroupedSample, sort_groups
 from quantboot._types import Array
 
 NO_CLUSTERS = "The scores of groups can be summed only by cluster, and these have none."
+
+_QUANTILES_AT_A_TIME = 4
 
 T = TypeVar("T")
 
@@ -207,8 +210,8 @@ class ArrayScores(Scores):
         xp, by_quantile = self._backend.xp, []
         c_limits, t_limits = control._limits(), self._limits()
         for at in range(len(self._settings.q)):  # One at a time, as each takes a score a unit.
-            c_counts, c, _ = control._score_units(*_of_quantile(c_limits, at))
-            t_counts, t, _ = self._score_units(*_of_quantile(t_limits, at))
+            c_counts, c, _ = control._score_units(*_of_quantiles(c_limits, slice(at, at + 1)))
+            t_counts, t, _ = self._score_units(*_of_quantiles(t_limits, slice(at, at + 1)))
             cross = self._dot(*_lined_up(self._backend, c, c_counts.ids, t, t_counts.ids))
             by_quantile.append((cross, self._dot(c, c), self._dot(t, t)))
         return Products(*(xp.concat(sums, axis=-2) for sums in zip(*by_quantile, strict=True)))
@@ -216,7 +219,7 @@ class ArrayScores(Scores):
     def _compute_sums(self) -> ScoreSums:
         if isinstance(self._sample, GroupedSample):
             raise NotImplementedError(NO_CLUSTERS)
-        return self._sum_up(*self._score_units(*self._limits()))
+        return _joined(self._backend, [self._sum_up(*self._score_units(*x)) for x in self._parts()])
 
     def _compute_stretches(self) -> Stretches:
         limits, spread_rank = self._limits()
@@ -228,6 +231,15 @@ class ArrayScores(Scores):
         ranks, _ = estimate_ranks(self._backend, self._settings.q, n)
         spread_rank = None if self._settings.resolution is None else ranks[..., :1]
         return self._source.values_at(ranks, span=2), spread_rank
+
+    def _parts(self) -> list[tuple[Array, Array | None]]:
+        """The `_limits` of a few quantiles at a time, as each takes a few numbers a unit."""
+        limits, n_values = self._limits(), math.prod(self._sample.shape)
+        step = max(_QUANTILES_AT_A_TIME, int(min(self._backend.block_size, 2**62)) // n_values)
+        starts = range(0, len(self._settings.q), step)
+        return [
+            _of_quantiles(limits, slice(at, min(at + step, len(self._settings.q)))) for at in starts
+        ]
 
     def _score_units(
         self, limits: Array, spread_rank: Array | None
@@ -307,12 +319,17 @@ class GroupedScores(ArrayScores):
             *combine((groups + 1, self._sample.n_groups + 1), (ids, n_ids))
         )
         self._group_of_unit, id_of_unit = HOST.indexes(groups[rows]), HOST.indexes(ids[rows])
-        counts, scores, independent = self._score_units(*self._limits())
-        if self._controls is not None:
-            keys = self._group_of_unit * n_ids + id_of_unit
-            partners = self._controls[self._group_of_unit] * n_ids + id_of_unit
-            self._cross = self._dot(*_lined_up(HOST, scores, keys, scores, partners))
-        return self._sum_up(counts, scores, independent)
+        sums, crosses = [], []
+        for limits in self._parts():
+            counts, scores, independent = self._score_units(*limits)
+            sums.append(self._sum_up(counts, scores, independent))
+            if self._controls is not None:
+                keys = self._group_of_unit * n_ids + id_of_unit
+                partners = self._controls[self._group_of_unit] * n_ids + id_of_unit
+                crosses.append(self._dot(*_lined_up(HOST, scores, keys, scores, partners)))
+        if crosses:
+            self._cross = np.concatenate(crosses, axis=-2)
+        return _joined(HOST, sums)
 
     def _count(self, limits: Array) -> UnitCounts:
         return self._count_by(self._unit_of_row, self._group_of_unit.shape[0], limits)
@@ -366,10 +383,19 @@ class GroupedScores(ArrayScores):
         return np.transpose(by_column[self._group_of_unit, :, 0])
 
 
-def _of_quantile(limits: tuple[Array, Array | None], at: int) -> tuple[Array, Array | None]:
+def _of_quantiles(limits: tuple[Array, Array | None], part: slice) -> tuple[Array, Array | None]:
     values, spread_rank = limits
-    row = ..., slice(at, at + 1), slice(None)
-    return values[row], None if spread_rank is None else spread_rank[row]
+    return values[..., part, :], None if spread_rank is None else spread_rank[..., part, :]
+
+
+def _joined(backend: Backend, parts: list[ScoreSums]) -> ScoreSums:
+    """The sums for all quantiles, from those for some at a time."""
+    if len(parts) == 1:
+        return parts[0]
+    by_quantile = ("between", "between_per_value", "concentration", "independent")
+    return parts[0]._replace(
+        **{x: backend.xp.concat([getattr(part, x) for part in parts], axis=-2) for x in by_quantile}
+    )
 
 
 def _lined_up(

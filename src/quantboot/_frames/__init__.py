@@ -9,13 +9,14 @@ are imported on use.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import narwhals.stable.v2 as nw
 import numpy as np
 
 from quantboot._backends import HOST
 from quantboot._designs import Design
-from quantboot._frames.columns import Columns, find_columns
+from quantboot._frames.columns import Columns, find_columns, listing
 from quantboot._frames.engines import engine_for
 from quantboot._frames.figures import Figures, metric_figures, shared_noise
 from quantboot._frames.layout import (
@@ -34,13 +35,13 @@ from quantboot._intervals.diagnostics import TOO_CLOSE, explain, too_close_error
 from quantboot._intervals.results import UnreliableIntervalWarning
 from quantboot._notices import progress_bar, warn
 from quantboot._settings import Settings
-from quantboot._types import NativeTable, Rng
+from quantboot._types import NativeTable, Rng, Steps
 
 _MOST_PROBLEMS = 5
 
 
 def open_table(
-    native: NativeTable, settings: Settings, design: Design, **arguments: object
+    native: NativeTable, settings: Settings, design: Design, steps: Steps, **arguments: object
 ) -> Table:
     """Check the `arguments` that name columns, and find the groups of rows."""
     frame = nw.from_native(native, pass_through=True)
@@ -57,7 +58,7 @@ def open_table(
         names = frame.columns
     columns = find_columns(names, frame.collect_schema().dtypes(), arguments)
     check_names(columns)
-    settings = _in_seconds(settings, columns)
+    columns = replace(columns, steps=_step_of_each_metric(steps, columns))
 
     table: Table
     if isinstance(frame, nw.LazyFrame):
@@ -85,22 +86,27 @@ def gate_for(table: Table, margin: float | np.timedelta64, worse: str) -> Gate:
     return Gate(float(margin), higher_is_worse=worse == "higher")
 
 
-def _in_seconds(settings: Settings, columns: Columns) -> Settings:
-    """The settings with `resolution` as a number, once it is known to suit every metric."""
-    step = settings.resolution
-    is_duration = isinstance(step, np.timedelta64)
-    for metric in columns.metrics if step is not None else ():
-        dtype = columns.dtypes[metric]
+def _step_of_each_metric(steps: Steps, columns: Columns) -> dict[str, float]:
+    """The `steps` as numbers, by plain name, once each is known to suit its metric."""
+    names = [columns.names[metric] for metric in columns.metrics]
+    by_name = steps if isinstance(steps, dict) else dict.fromkeys(names, steps)
+    if unknown := [name for name in by_name if name not in names]:
+        raise ValueError(
+            f"`resolution` names {listing(unknown)}, but the metrics are {listing(names)}."
+        )
+    found = {}
+    for metric, name in zip(columns.metrics, names, strict=True):
+        if (step := by_name.get(name)) is None:
+            continue
+        dtype, is_duration = columns.dtypes[metric], isinstance(step, np.timedelta64)
         holds_values = columns.is_numeric(metric) or dtype == nw.Object
         if holds_values and (dtype == nw.Duration) != is_duration:
             data, kind = ("numbers", "a number") if is_duration else ("durations", "a timedelta")
             raise TypeError(
-                f"`value` column {columns.names[metric]!r} holds {data}, so resolution must be "
-                f"{kind}, not {step}."
+                f"`value` column {name!r} holds {data}, so resolution must be {kind}, not {step}."
             )
-    if isinstance(step, np.timedelta64):
-        return settings._replace(resolution=float(step / np.timedelta64(1, "s")))
-    return settings
+        found[metric] = step / np.timedelta64(1, "s") if isinstance(step, np.timedelta64) else step
+    return found
 
 
 def _why_no_groups(table: Table) -> str:
@@ -128,7 +134,7 @@ def analyse(
             if settings.nan_policy != "propagate":
                 n_missing = int(np.sum(table.sizes - metric.sizes))
                 left_out += _left_out(table, n_missing, columns.needed_for(name))
-            by_metric.append(metric_figures(table, settings, metric, layout, noise, advance))
+            by_metric.append(metric_figures(table, metric.settings, metric, layout, noise, advance))
             if np.any(by_metric[-1]["diagnostics"] & sum(TOO_CLOSE)):
                 raise too_close_error(f"`value` column {columns.names[name]!r}")
             # A metric's values take memory, so they are kept only if they will be read again.
@@ -164,9 +170,8 @@ def _problems(table: Table, layout: Layout, figures: Figures) -> str:
     lines = ["Some rows have reliable=False."]
     for place in map(tuple, flagged[:_MOST_PROBLEMS].tolist()):
         own = {name: array[place][:, None] for name, array in figures.items()}
-        reasons = explain(
-            table.settings, [table.design for _ in layout.arms], own["diagnostics"], own
-        )
+        settings = table.columns.settings_for(table.columns.metrics[place[1]], table.settings)
+        reasons = explain(settings, [table.design for _ in layout.arms], own["diagnostics"], own)
         for role in layout.arms:
             if own[f"has_{role}"].all():
                 continue

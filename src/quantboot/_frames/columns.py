@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -54,6 +54,8 @@ class Columns:
     names: Mapping[str, Any]
     positions: Mapping[str, int]
     dtypes: Mapping[str, nw.dtypes.DType]
+    #: The step to which each metric was rounded, if it was. It is in seconds for durations.
+    steps: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def keys(self) -> tuple[str, ...]:
@@ -90,11 +92,14 @@ class Columns:
         dtype = self.dtypes[metric]
         return _TICKS_PER_SECOND[dtype.time_unit] if isinstance(dtype, nw.Duration) else 1
 
-    def for_core(self, metric: str, values: np.ndarray, settings: Settings) -> np.ndarray:
+    def settings_for(self, metric: str, settings: Settings) -> Settings:
+        return settings._replace(resolution=self.steps.get(metric))
+
+    def for_core(self, metric: str, values: np.ndarray) -> np.ndarray:
         """Values of `number_type`, as the core is to see them."""
         if self.dtypes[metric] == nw.Duration:
             return np.asarray(values / self.ticks_per_unit(metric))
-        if self.dtypes[metric] == nw.Float32 and settings.resolution is not None:
+        if self.dtypes[metric] == nw.Float32 and metric in self.steps:
             # The dtype tells the core how far rounding may split a tie.
             return values.astype(np.float32)
         return values

@@ -14,13 +14,14 @@ from quantboot._core import algorithm_for, estimates
 from quantboot._designs import Independent
 from quantboot._frames.columns import RUN
 from quantboot._frames.layout import Layout, Metric, Table
+from quantboot._intervals.diagnostics import FOR_THE_WARNING
 from quantboot._intervals.student import across_runs
 from quantboot._ranks.draws import Noise, draw_noise
 from quantboot._settings import ONE_SAMPLE, Settings
 from quantboot._types import Fields, Rng
 
 # The core's fields that the table or the warning needs, besides each arm's own quantile.
-_FIELDS = ("estimate", "low", "high", "pvalue", "bucket_lower", "bucket_upper")
+_FIELDS = ("estimate", "low", "high", "pvalue", *FOR_THE_WARNING)
 # Cells that go to the core together, between two steps of the progress bar.
 _CELLS_A_STEP = 2048
 

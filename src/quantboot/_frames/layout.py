@@ -38,13 +38,15 @@ class Metric(NamedTuple):
     sample: OpenSample | None
     #: For each group, the number of events that have a value.
     sizes: NDArray[np.int64]
+    #: The call's settings, with this metric's `resolution`.
+    settings: Settings
 
 
 class Table(Protocol):
     """Rows that fall into groups. A row with a count stands for that many events."""
 
     columns: Columns
-    #: What the call is going to read. Any `resolution` is a number, in seconds for durations.
+    #: What the call is going to read. Each metric has its own `resolution`, and this has none.
     settings: Settings
     #: How the values of each group were sampled.
     design: Design

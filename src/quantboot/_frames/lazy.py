@@ -57,10 +57,10 @@ class LazyTable:
         self._find_groups()
 
     def read(self, metric: str, controls: NDArray[np.intp] | None) -> Metric:
-        columns, settings, below = self.columns, self.settings, self._below[metric]
-        sizes = below[:, -1]
+        columns, below = self.columns, self._below[metric]
+        settings, sizes = columns.settings_for(metric, self.settings), below[:, -1]
         if not sizes.any():
-            return Metric(None, sizes)
+            return Metric(None, sizes, settings)
         rows = MetricRows(
             self._rows.with_columns(x=nw.col(metric)),
             self._groups,
@@ -70,7 +70,7 @@ class LazyTable:
             self._engine,
         )
         search = Search(rows, self._edges[metric], below)
-        for_core = partial(columns.for_core, metric, settings=settings)
+        for_core = partial(columns.for_core, metric)
         source = LazySource(Fetched(search, self._margin(metric), for_core), np.arange(sizes.size))
         sample = OpenSample(source, SqlScores(settings, search, controls), sizes.shape)
 
@@ -79,7 +79,7 @@ class LazyTable:
         (arm,) = prepare(HOST, settings, [sample], [self.design])
         z = interval_level(HOST, settings, [arm.n]).z
         source.fetch(*rank_windows(np.asarray(arm.n), settings.q, np.asarray(arm.n_effective), z))
-        return Metric(sample, sizes)
+        return Metric(sample, sizes, settings)
 
     def shared_clusters(self) -> int:
         labelled = self._rows.drop_nulls([CLUSTER, *self.columns.keys])
@@ -177,7 +177,7 @@ class LazyTable:
 
     def _margin(self, metric: str) -> float:
         """How far from a value the core reads the neighbouring ties, in the engine's units."""
-        return 2 * float(self.settings.resolution or 0) * self.columns.ticks_per_unit(metric)
+        return 2 * self.columns.steps.get(metric, 0) * self.columns.ticks_per_unit(metric)
 
     def _dtype(self, metric: str) -> np.dtype:
         return np.dtype(str(self.columns.number_type(metric)).lower())

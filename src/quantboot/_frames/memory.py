@@ -62,21 +62,22 @@ class MemoryTable:
         self.sizes, self.unlabelled = events[1:], int(events[0])
 
     def read(self, metric: str, controls: NDArray[np.intp] | None) -> Metric:
+        settings = self.columns.settings_for(metric, self.settings)
         values, present = column_numbers(self._frame[metric], self.columns)
         arrays = [self._usable, self._groups, self._counts, *self._row_labels.values()]
         usable, *arrays = _kept(arrays, present)
         values, groups, counts, *row_labels = _kept([values, *arrays], usable)
         sizes = self.sizes if values.size == len(self._frame) else self._events(groups, counts)[1:]
         if not values.size:
-            return Metric(None, sizes)
-        values = self.columns.for_core(metric, values, self.settings)
+            return Metric(None, sizes, settings)
+        values = self.columns.for_core(metric, values)
         labels = dict(zip(self._row_labels, row_labels, strict=True))
         sample = GroupedSample(
             values=values, labels=labels, groups=groups, n_groups=sizes.size, counts=counts
         )
-        source = sample.source(HOST, request_for(self.settings))
-        scores = GroupedScores(self.settings, sample, source, controls)
-        return Metric(OpenSample(source, scores, sizes.shape), sizes)
+        source = sample.source(HOST, request_for(settings))
+        scores = GroupedScores(settings, sample, source, controls)
+        return Metric(OpenSample(source, scores, sizes.shape), sizes, settings)
 
     def shared_clusters(self) -> int:
         clusters, groups = _kept([self._row_labels["ids"], self._groups], self._usable)

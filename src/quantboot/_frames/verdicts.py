@@ -69,7 +69,8 @@ def verdicts(
             (cells,) = np.nonzero((suspects[at] & ~fails[at]).any(axis=1))
             if metric is not None and cells.size:
                 part = layout._replace(arms={role: x[cells] for role, x in layout.arms.items()})
-                found = metric_figures(table, strict, metric, part, noise)
+                own = strict._replace(resolution=metric.settings.resolution)
+                found = metric_figures(table, own, metric, part, noise)
                 # A tail that sufficed for the call's level can be too thin for this one.
                 is_thin = found["diagnostics"] & Diagnostic.THIN_TAIL != 0
                 is_beyond = gate.harm(found)[0] > gate.margin

@@ -10,6 +10,9 @@ from collections.abc import Sequence
 from quantboot._arms import Arm
 from quantboot._backends import Backend, elementwise
 from quantboot._intervals.diagnostics import (
+    CAPPED,
+    HEAPED,
+    UNIT_COUNTS,
     Diagnostic,
     Flags,
     as_bits,
@@ -21,6 +24,7 @@ from quantboot._intervals.diagnostics import (
     why_undefined,
 )
 from quantboot._intervals.effects import Effect, QuantileValues
+from quantboot._intervals.gaps import has_gap, widened_at_gaps
 from quantboot._intervals.percentile import Interval
 from quantboot._ranks.level import Level, sequential_pvalue
 from quantboot._settings import Settings
@@ -32,6 +36,7 @@ def difference_fields(
     settings: Settings,
     level: Level,
     arms: Sequence[Arm],
+    probes: Sequence[Array],
     effect: Effect,
     control: QuantileValues,
     treatment: QuantileValues,
@@ -46,6 +51,14 @@ def difference_fields(
     if settings.relative:
         controls = control.at_ranks + effect.origin
         flags[Diagnostic.ZERO_CONTROL] = can_be_zero(backend, controls, control_pmf)
+    at_gap = has_gap(backend, arms[0], probes[0], control)
+    if not backend.known_all_false(at_gap):
+        at_gap = at_gap & has_gap(backend, arms[1], probes[1], treatment)
+    if settings.method != "binomial":
+        # The other methods promise the very interval of their bootstrap, so they are flagged.
+        flags[Diagnostic.AT_GAP] = at_gap
+    elif not backend.known_all_false(at_gap):
+        interval = widened_at_gaps(settings, effect, control, treatment, interval, at_gap)
     if settings.sequential_size is not None:
         has_low, has_high = settings.sides
         excludes_zero = ((interval.low > 0) & has_low) | ((interval.high < 0) & has_high)
@@ -55,9 +68,10 @@ def difference_fields(
         why_undefined(backend, settings, arms[at], x, at)
         for at, x in enumerate((control, treatment))
     ]
-    return finish_difference(
+    fields = finish_difference(
         settings, effect, control, treatment, interval, flags, undefined, replicates
     )
+    return fields | _unit_counts(arms)
 
 
 def finish_difference(
@@ -75,6 +89,9 @@ def finish_difference(
     low, high, pvalue, standard_error = interval
     estimate = (treatment.estimate - control.estimate) / effect.scale(control.estimate)
     flags = diagnose_values(backend, settings, estimate, low, high) | flags
+    for at, x in enumerate((control, treatment)):
+        flags[CAPPED[at]] = x.is_capped
+        flags[HEAPED[at]] = x.interpolation is not None and x.interpolation.is_heaped
     low = low if settings.sides[0] else xp.full_like(low, -math.inf)
     high = high if settings.sides[1] else xp.full_like(high, math.inf)
     fields = {
@@ -109,7 +126,8 @@ def quantile_fields(
         width = x.at_ranks[..., 1:] - x.at_ranks[..., :1]
         standard_error = width / (2 * backend.clip(backend.reals(level.z), 0.5))
     undefined = why_undefined(backend, settings, arm, x, 0)
-    return finish_quantile(backend, settings, x, standard_error, flags, undefined, missing)
+    fields = finish_quantile(backend, settings, x, standard_error, flags, undefined, missing)
+    return fields | _unit_counts([arm])
 
 
 def finish_quantile(
@@ -132,6 +150,7 @@ def finish_quantile(
     }
     if x.interpolation and standard_error is not None:
         flags[Diagnostic.WIDE_BUCKETS] = is_biased(backend, x.interpolation.error, standard_error)
+        flags[HEAPED[0]] = x.interpolation.is_heaped
         fields |= _worse_bucket(backend, x.interpolation, None)
     return _with_diagnostics(backend, fields, undefined, as_bits(backend, flags))
 
@@ -147,6 +166,9 @@ def estimate_fields(backend: Backend, settings: Settings, arm: Arm, x: QuantileV
     if spread := x.interpolation:
         fields |= {"bucket_lower": spread.lower, "bucket_upper": spread.upper}
         fields |= {"error_before": spread.error[..., :1], "error_after": spread.error[..., 1:]}
+        fields["is_heaped"] = backend.xp.astype(
+            zero + backend.indexes(spread.is_heaped), x.estimate.dtype
+        )
     return fields
 
 
@@ -154,6 +176,15 @@ def replicate_fields(backend: Backend, settings: Settings, arm: Arm, x: Quantile
     """For one sample, where `x.at_ranks` are its replicates."""
     undefined = why_undefined(backend, settings, arm, x, 0)
     return _with_diagnostics(backend, {"bootstrap_distribution": x.at_ranks}, undefined, 0)
+
+
+def _unit_counts(arms: Sequence[Arm]) -> Fields:
+    """How many units each arm has whose design needs some, for the warning to quote."""
+    return {
+        UNIT_COUNTS[at]: arm.scores.sums().n_units
+        for at, arm in enumerate(arms)
+        if arm.design.min_units
+    }
 
 
 def _worse_bucket(backend: Backend, *arms: Interpolation | None) -> Fields:

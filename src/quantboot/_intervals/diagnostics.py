@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from enum import IntEnum
 from itertools import product
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import numpy as np
 
@@ -22,6 +22,9 @@ MAX_INTERPOLATION_ERROR = 0.4
 _STEEP = 0.1
 # As much of a whole distribution as the default number of replicates would show.
 _VISIBLE = 1e-4
+# The binomial's ranks lie half a rank too far out in a tail. In arms of like size that cancels. An
+# arm that is this many times smaller needs this many times the usual values for a one-sided bound.
+_LOPSIDED_RATIO, _LOPSIDED_FACTOR = 3, 4
 
 
 class Diagnostic(IntEnum):
@@ -40,15 +43,48 @@ class Diagnostic(IntEnum):
     WIDE_BUCKETS = 1 << 10
     ZERO_CONTROL = 1 << 11
     NOT_FINITE = 1 << 12
+    LOPSIDED = 1 << 13
+    HEAP_IN_CONTROL = 1 << 14
+    HEAP_IN_TREATMENT = 1 << 15
+    CAP_IN_CONTROL = 1 << 16
+    CAP_IN_TREATMENT = 1 << 17
+    AT_GAP = 1 << 18
+    # These say which arm of a difference has the THIN_TAIL.
+    THIN_CONTROL = 1 << 19
+    THIN_TREATMENT = 1 << 20
 
 
 #: The bit for each arm, in order.
 HAS_NAN = Diagnostic.NAN_IN_CONTROL, Diagnostic.NAN_IN_TREATMENT
 INVALID_INPUT = Diagnostic.INVALID_CONTROL, Diagnostic.INVALID_TREATMENT
 TOO_CLOSE = Diagnostic.TOO_CLOSE_IN_CONTROL, Diagnostic.TOO_CLOSE_IN_TREATMENT
+HEAPED = Diagnostic.HEAP_IN_CONTROL, Diagnostic.HEAP_IN_TREATMENT
+CAPPED = Diagnostic.CAP_IN_CONTROL, Diagnostic.CAP_IN_TREATMENT
+_THIN = Diagnostic.THIN_CONTROL, Diagnostic.THIN_TREATMENT
+
+#: The fields that hold each arm's number of units, and all that only the warning needs.
+UNIT_COUNTS = "units_in_control", "units_in_treatment"
+FOR_THE_WARNING = ("bucket_lower", "bucket_upper", *UNIT_COUNTS)
 
 # Each of these can make a bound infinite, and says so better than NOT_FINITE does.
 _UNBOUNDED = Diagnostic.THIN_TAIL | Diagnostic.FEW_RESAMPLES | Diagnostic.ZERO_CONTROL
+
+_CONSEQUENCES = [
+    (Diagnostic.NOT_FINITE, Diagnostic.TIED | sum(CAPPED)),
+    (_UNBOUNDED, Diagnostic.NOT_FINITE),
+    (Diagnostic.THIN_TAIL, Diagnostic.LOPSIDED),
+    (Diagnostic.TIED, sum(CAPPED)),
+]
+
+_ARMS = "the control", "the treatment"
+_CAUSES_IN_AN_ARM = {
+    HEAPED: "far more values of {} lie on the quantile's own step than on those beside it. So "
+    "they were not just rounded to `resolution`. If the clock is coarser than that, pass its true "
+    "step. If the value is a floor or a cap, such as zero or a timeout, leave `resolution` out.",
+    CAPPED: "the quantile of {} is its greatest value. If that is a cap such as a timeout, the "
+    "true quantile lies beyond it, and the effect may be understated or overstated. Choose a lower "
+    "q, or raise the cap.",
+}
 
 #: Where each bit is set.
 Flags: TypeAlias = dict[int, Array | bool]
@@ -93,22 +129,56 @@ def diagnose_sizes(
 
     One sample passes which of its bounds are `missing`. For a difference that is worked out here.
     """
+    flags: Flags = {}
     if missing is None:
-        first, second = (missing_bounds(backend, settings, level, arm.n_for_tails) for arm in arms)
-        missing = first | second
+        by_arm = [missing_bounds(backend, settings, level, arm.n_for_tails) for arm in arms]
+        *thin, flags[Diagnostic.THIN_TAIL] = _thin_arms(
+            backend, *(x[..., side] for x in by_arm for side in (slice(1), slice(1, 2)))
+        )
+        flags |= dict(zip(_THIN, thin, strict=True))
+        flags[Diagnostic.LOPSIDED] = _is_lopsided(backend, settings, *arms)
+    else:
+        flags[Diagnostic.THIN_TAIL] = missing[..., :1] | missing[..., 1:]
     count = settings.n_resamples
     if level.is_sequential and settings.is_random:
         few_resamples = (count + 1) * level.tail < 1
     else:
         few_resamples = 0 < count < resamples_needed(settings)
-    flags: Flags = {
-        Diagnostic.THIN_TAIL: missing[..., :1] | missing[..., 1:],
-        Diagnostic.FEW_RESAMPLES: few_resamples,
-    }
+    flags[Diagnostic.FEW_RESAMPLES] = few_resamples
     for position, arm in enumerate(arms):
         doubts = arm.design.doubts(backend, settings, level, arm.scores, arm.n)
         flags |= {doubt_bit(position, at): flag for at, flag in enumerate(doubts)}
     return flags
+
+
+@elementwise
+def _thin_arms(
+    backend: Backend, c_low: Array, c_high: Array, t_low: Array, t_high: Array
+) -> tuple[Array, Array, Array]:
+    """Whether the control lacks a bound, whether the treatment does, and whether either does."""
+    return c_low | c_high, t_low | t_high, c_low | c_high | t_low | t_high
+
+
+def _is_lopsided(
+    backend: Backend, settings: Settings, control: Arm, treatment: Arm
+) -> Array | bool:
+    """Whether a one-sided bound rests on the inner side of a small arm's tail."""
+    if all(settings.sides) or settings.method != "binomial" or settings.sequential_size:
+        return False
+    q, c, t = np.array(settings.q)[:, None], control.n_for_tails, treatment.n_for_tails
+    in_a_tail = np.where(np.abs(q - 0.5) > 0.25, _lopsided_needs(settings)[:, None], 0)
+    needed = backend.indexes(np.minimum(in_a_tail, backend.max_size))
+    by_treatment = backend.indexes(_rests_on_treatment(settings)[:, None]) == 1
+    t_is_small, c_is_small = t < c // _LOPSIDED_RATIO, c < t // _LOPSIDED_RATIO
+    return (by_treatment & (t < needed) & t_is_small) | (~by_treatment & (c < needed) & c_is_small)
+
+
+def _lopsided_needs(settings: Settings) -> np.ndarray:
+    return _LOPSIDED_FACTOR * np.minimum(values_needed(settings).max(axis=1), 2**60)
+
+
+def _rests_on_treatment(settings: Settings) -> np.ndarray:
+    return (np.array(settings.q) > 0.5) == (settings.alternative == "greater")
 
 
 def diagnose_values(
@@ -166,16 +236,20 @@ def can_be_zero(backend: Backend, values: Array, pmf: Array | None) -> Array:
 
 def as_bits(backend: Backend, flags: Flags) -> Array | int:
     """The flags as one integer for each column and quantile, or an int where all are known."""
-    bits: Array | int = sum(int(bit) for bit, flag in flags.items() if flag is True)
-    for bit, flag in flags.items():
-        if not isinstance(flag, bool) and not backend.known_all_false(flag):
-            bits = _with_bit(backend, bits, int(bit), flag)
-    return bits
+    known = sum(int(bit) for bit, flag in flags.items() if flag is True)
+    unknown = {
+        int(bit): flag
+        for bit, flag in flags.items()
+        if not isinstance(flag, bool) and not backend.known_all_false(flag)
+    }
+    return _with_bits(backend, known, tuple(unknown.items())) if unknown else known
 
 
 @elementwise
-def _with_bit(backend: Backend, bits: Array | int, bit: int, flag: Array) -> Array:
-    return backend.indexes(flag) * bit | bits
+def _with_bits(backend: Backend, bits: Array | int, flags: tuple[tuple[int, Array], ...]) -> Array:
+    for bit, flag in flags:
+        bits = backend.indexes(flag) * bit | bits
+    return cast(Array, bits)
 
 
 def explain(
@@ -188,9 +262,9 @@ def explain(
 
     `figures` are the result's fields in the same shape, of which a sentence may quote one.
     """
-    # Bounds that are both infinite are not reported as tied.
-    bits = np.where(bits & Diagnostic.NOT_FINITE, bits & ~Diagnostic.TIED, bits)
-    bits = np.where(bits & _UNBOUNDED, bits & ~Diagnostic.NOT_FINITE, bits)
+    # Where one cause brings another with it, only the first is reported.
+    for cause, consequence in _CONSEQUENCES:
+        bits = np.where(bits & cause, bits & ~consequence, bits)
     # NaN in either arm gets the same sentence.
     bits = np.where(bits & Diagnostic.NAN_IN_TREATMENT, bits | HAS_NAN[0], bits)
     present = int(np.bitwise_or.reduce(bits, axis=None))
@@ -198,16 +272,44 @@ def explain(
     for diagnostic in Diagnostic:
         if present & diagnostic:
             hit = (bits & diagnostic) != 0
-            if cause := _cause(settings, diagnostic, hit, figures):
-                sentences.append(f"At {_place(settings, hit)}, {cause}")
+            if text := _cause(settings, diagnostic, hit, figures):
+                sentences.append(f"At {_place(settings, hit)}, {text}")
+            if diagnostic == Diagnostic.THIN_TAIL and (arms := _arms(settings, present, _THIN)):
+                sentences[-1] += f" It is too thin in {arms}."
+    for own, text in _CAUSES_IN_AN_ARM.items():
+        if present & sum(own):
+            hit, arms = (bits & sum(own)) != 0, _arms(settings, present, own) or "the sample"
+            sentences.append(f"At {_place(settings, hit)}, {text.format(arms)}")
     for design, doubt in product(dict.fromkeys(designs), range(MAX_DOUBTS)):
         # Arms with one design share a sentence.
-        own = sum(doubt_bit(at, doubt) for at, each in enumerate(designs) if each == design)
-        if present & own:
-            hit = (bits & own) != 0
-            cause = design.explain(settings, doubt, hit.any(axis=1))
-            sentences.append(f"At {_place(settings, hit)}, {cause}")
+        by_arm = [doubt_bit(at, doubt) * (each == design) for at, each in enumerate(designs)]
+        if present & sum(by_arm):
+            hit = (bits & sum(by_arm)) != 0
+            text = design.explain(settings, doubt, hit.any(axis=1))
+            sentences.append(f"At {_place(settings, hit)}, {text}")
+            sentences[-1] += _which_arms(settings, bits, by_arm, figures)
     return sentences
+
+
+def _arms(settings: Settings, present: int, by_arm: Sequence[int]) -> str:
+    """The arms of a difference whose bit is `present`."""
+    names = [name for name, bit in zip(_ARMS, by_arm, strict=False) if present & bit]
+    return "" if settings.is_one_sample else "both arms" if len(names) > 1 else "".join(names)
+
+
+def _which_arms(
+    settings: Settings, bits: np.ndarray, by_arm: Sequence[int], figures: Mapping[str, np.ndarray]
+) -> str:
+    """A sentence that names the arms in doubt, with the fewest units of each if it has any."""
+    counts = []
+    for name, bit, field in zip(_ARMS, by_arm, UNIT_COUNTS, strict=False):
+        found = figures[field][bits & bit != 0] if field in figures else np.empty(0)
+        if found.size and np.isfinite(fewest := found.min()):
+            counts.append(f"{'the sample' if settings.is_one_sample else name} has {fewest:,.0f}")
+    if counts:
+        return f" Here {' and '.join(counts)}."
+    arms = _arms(settings, int(np.bitwise_or.reduce(bits, axis=None)), by_arm)
+    return f" This concerns {arms}." if arms else ""
 
 
 def _place(settings: Settings, hit: np.ndarray) -> str:
@@ -281,17 +383,40 @@ def _cause(
             if settings.is_one_sample:
                 return text + "where in it the quantile lies. Record finer buckets."
             return text + (
-                "the size of the effect. The p-value still holds if both arms have the same "
-                "buckets, though it cannot see a change inside one. Record finer buckets."
+                "the size of the effect. If both arms have the same buckets, a small p-value shows "
+                "that their distributions differ, but not that this quantile does. Record finer "
+                "buckets."
             )
         case Diagnostic.ZERO_CONTROL:
             return (
                 "the control quantile can reach zero, so a relative effect has no bound. "
                 "Use relative=False."
             )
-        case Diagnostic.NOT_FINITE:
+        case Diagnostic.AT_GAP:
             return (
-                "the estimate or a bound is infinite or undefined. "
+                "the quantiles of both arms lie at a gap in the values, where this method covers "
+                "too seldom. Use the default method, which allows for that."
+            )
+        case Diagnostic.LOPSIDED:
+            at = hit.any(axis=1)
+            small = " or ".join(_ARMS[each] for each in set(_rests_on_treatment(settings)[at] * 1))
+            return (
+                f"a one-sided bound rests on the tail of {small}, which is much the smaller arm. "
+                f"That takes {_lopsided_needs(settings)[at].max():,} values. Collect more, or use "
+                "alternative='two-sided'."
+            )
+        case Diagnostic.NOT_FINITE:
+            arms = {
+                name: figures[name][hit] for name in ("control", "treatment") if name in figures
+            }
+            infinite = [name for name, quantile in arms.items() if np.isinf(quantile).any()]
+            text = "the estimate or a bound is infinite or undefined. "
+            if len(infinite) == 1:
+                return text + (
+                    f"The quantile of the {infinite[0]} is infinite, and the other is not. "
+                    "If infinity stands for a failure, that arm has too many failures."
+                )
+            return text + (
                 "Choose a q further from infinite values, or give a histogram higher buckets."
             )
     return ""  # The other diagnostics raise an error wherever they can be seen.

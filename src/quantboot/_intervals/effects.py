@@ -19,6 +19,9 @@ class QuantileValues(NamedTuple):
     #: At the ranks that were read: the replicates, the entries of a table, or the two bounds.
     at_ranks: Array
     interpolation: Interpolation | None
+    #: As in `OrderStatistics`.
+    probes: Array | None = None
+    is_capped: Array | bool = False
 
 
 class Effect(NamedTuple):
@@ -58,7 +61,8 @@ def quantile_values(
         half = values.shape[-1] // 2
         values = _between(backend, values[..., :half], values[..., half:], weight)
     estimate = _between(backend, neighbours[..., :1], neighbours[..., 1:], weight)
-    return QuantileValues(estimate, values, read.interpolation)
+    probes = None if read.probes is None else backend.xp.astype(read.probes, dtype, copy=False)
+    return QuantileValues(estimate, values, read.interpolation, probes, read.is_capped)
 
 
 def in_common_dtype(
@@ -115,7 +119,11 @@ def _from_nearby_origin(
         return xp.astype(high - start, dtype) * _BASE + xp.astype(low, dtype)
 
     control, treatment = (
-        OrderStatistics(moved(read.neighbours), read.weight, moved(read.values))
+        read._replace(
+            neighbours=moved(read.neighbours),
+            values=moved(read.values),
+            probes=None if read.probes is None else moved(read.probes),
+        )
         for read in (control, treatment)
     )
     return xp.astype(start, dtype) * _BASE, control, treatment

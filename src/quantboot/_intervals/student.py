@@ -97,19 +97,18 @@ def _difference(backend: Backend, settings: Settings, control: Fields, treatment
     flags = c.flags | t.flags
     if settings.paired:
         tests = _paired_test(backend, c, t)
-        squares = tests.difference * c.n_runs * tests.freedom
-        are_equal = _are_equal(backend, c, squares, dtype) | _are_equal(backend, t, squares, dtype)
+        c_squares = t_squares = tests.difference * c.n_runs * tests.freedom
     else:
-        tests = _pooled_and_welch(backend, c, t)
-        are_equal = _are_equal(backend, c, c.squares, dtype)
-        are_equal = are_equal | _are_equal(backend, t, t.squares, dtype)
+        tests, c_squares, t_squares = _pooled_and_welch(backend, c, t), c.squares, t.squares
     has_few = tests.freedom[..., :1] < 1
     is_finite = xp.isfinite(c.quantiles.estimate) & xp.isfinite(t.quantiles.estimate)
     max_runs = control["n"].shape[-1] + treatment["n"].shape[-1]
     interval = _widest(backend, settings, tests, c, t, max_runs)
     flags |= {
         doubt_bit(0, FEW_RUNS): has_few,
-        doubt_bit(0, EQUAL_RUNS): are_equal,
+        doubt_bit(1, FEW_RUNS): has_few,
+        doubt_bit(0, EQUAL_RUNS): _are_equal(backend, c, c_squares, dtype),
+        doubt_bit(1, EQUAL_RUNS): _are_equal(backend, t, t_squares, dtype),
         Diagnostic.TIED: False,
         Diagnostic.NOT_FINITE: ~is_finite,
     }
@@ -142,7 +141,10 @@ def _mean(backend: Backend, settings: Settings, runs: Fields, used: Array, posit
         lower, upper = (
             backend.rows.gather(runs[f"bucket_{x}"], widest) for x in ("lower", "upper")
         )
-        interpolation = Interpolation(lower, upper, errors)
+        # Among many runs, one may seem heaped by chance.
+        interpolation = Interpolation(
+            lower, upper, errors, is_heaped=mean(runs["is_heaped"]) > 0.25
+        )
 
     # Each run was diagnosed as a control. A treatment's bits lie one place higher.
     bits = xp.max(runs["diagnostics"] & ~int(Diagnostic.EMPTY), axis=-1, keepdims=True)

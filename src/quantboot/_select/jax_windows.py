@@ -64,6 +64,11 @@ class JaxSource(SortSource):
         )
         return found
 
+    def is_top_tie(self, value: jax.Array) -> Array:
+        x = self._values[..., None, :]
+        below, tied, above = (n[..., None] for n in count_each(x < value, x == value, x > value))
+        return (below > 0) & (tied > 1) & (above == 0)
+
     def _sorting(self) -> SortSource:
         """A new one each time, as what one branch of a program sorts cannot be kept for another."""
         return SortSource(self.backend, self._values, self._request)

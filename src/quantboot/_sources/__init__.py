@@ -43,6 +43,8 @@ class Interpolation(NamedTuple):
     error: Array
     #: Whether values were read that lie closer together than the resolution.
     too_close: Array | bool = False
+    #: Whether the estimate's tie holds far more than rounding to the resolution would give it.
+    is_heaped: Array | bool = False
 
 
 class Source(ABC):
@@ -99,6 +101,21 @@ class Source(ABC):
             values = self.values_at(backend.clip(further, 1), self.max_n)
             found = backend.xp.where(backend.reals(values) < edges, further, found)
         return found
+
+    def is_top_tie(self, value: Array) -> Array:
+        """Whether each `value` that was read is its column's greatest, and a tie above others."""
+        backend, x = self.backend, self.backend.reals(value)
+        if backend is HOST:
+            just_above: Array = np.nextafter(x, np.inf)
+        else:  # A device may take a subnormal number for zero.
+            limits = backend.xp.finfo(backend.real)
+            step = backend.clip(
+                backend.xp.abs(x) * float(limits.eps), float(limits.smallest_normal)
+            )
+            just_above = x + step
+        counts = self.count_below(backend.xp.concat([x, just_above], axis=-1))
+        below, through = counts[..., :1], counts[..., 1:]
+        return (below > 0) & (through == self.size) & (through - below > 1)
 
     def values_and_counts(
         self, ranks: Array, span: int, resolution: float

@@ -9,9 +9,12 @@ wide as the rounding step.
 
 from typing import NamedTuple
 
-from quantboot._backends import Backend
+from quantboot._backends import Backend, elementwise
 from quantboot._sources import Interpolation, Source
 from quantboot._types import Array
+
+# A heap has this many times the values of each step beside it, and more than chance would give.
+_HEAP_RATIO, _HEAP_DEVIATIONS = 1.5, 3.5
 
 
 def distinct_ranks(backend: Backend, ranks: Array) -> tuple[Array, Array | None]:
@@ -83,8 +86,17 @@ def spread_ties(
     counts, widths = below[..., 1:] - below[..., :-1], backend.reals([1.0, 1.0, 1.0])
     error = resolution * (tilted(backend, own_share, counts, widths) - own_share)
     too_close = xp.any(ties.too_close & is_finite, axis=-1, keepdims=True)
-    interpolation = Interpolation(edges[..., 1:2], edges[..., 2:3], error, too_close)
+    is_heaped = _is_heaped(backend, counts[..., :1], counts[..., 1:2], counts[..., 2:])
+    interpolation = Interpolation(edges[..., 1:2], edges[..., 2:3], error, too_close, is_heaped)
     return (values if places is None else backend.rows.gather(values, places)), interpolation
+
+
+@elementwise
+def _is_heaped(backend: Backend, before: Array, own: Array, after: Array) -> Array:
+    """Whether a tie towers over the steps beside it. Then it is no rounding of smooth values."""
+    own, beside = backend.reals(own), backend.reals(backend.xp.maximum(before, after))
+    deviation = backend.xp.sqrt(own + beside)
+    return (own > _HEAP_RATIO * beside) & (own - beside > _HEAP_DEVIATIONS * deviation)
 
 
 def _ties_at(source: Source, ranks: Array, span: int, resolution: float) -> _Ties:

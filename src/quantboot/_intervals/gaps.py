@@ -1,0 +1,108 @@
+"""A quantile that lies at a gap in the values, as between a cache's hits and its misses.
+
+The bootstrap of a difference needs each arm's quantile to move smoothly with its rank. At a gap it
+jumps. Where both arms can jump, each jump may be plausible while the replicates seldom hold the two
+together. Each arm's own order-statistic bounds hold for any distribution, so there the interval is
+widened to what those bounds allow.
+"""
+
+import math
+from statistics import NormalDist
+
+import numpy as np
+
+from quantboot._arms import Arm
+from quantboot._backends import Backend, elementwise
+from quantboot._intervals.effects import Effect, QuantileValues
+from quantboot._intervals.percentile import Interval
+from quantboot._ranks import Quantiles, clip_ranks, quantiles_for
+from quantboot._ranks.level import Level
+from quantboot._settings import Settings
+from quantboot._types import Array, Size
+
+# An arm is probed at these shares of the way to each of its bounds.
+_PROBES = np.linspace(-1, 1, 13)[None, :]
+# Between two probes, smooth values leave a step as large as a gap with a chance of exp(-this).
+_SURPRISE = 7.0
+# The steps among so few values at either end are wide in any long tail.
+_OUTERMOST = 3
+
+
+def probe_ranks(backend: Backend, settings: Settings, level: Level, arm: Arm) -> Array:
+    """Evenly spaced ranks from one order-statistic bound to the other, for `n_effective` values."""
+    z = level.z
+    if settings.simultaneous:
+        z = -NormalDist().inv_cdf(float(settings.strictest_tail))
+    # Two bounds are combined, so each may leave only half of the tail beyond it.
+    z = (z * z + 2 * math.log(2)) ** 0.5
+    n = backend.indexes([[0]]) + arm.n_effective if level.is_sequential else arm.n_effective
+    quantiles = quantiles_for(backend, settings.q, n)
+    return backend.indexes(_at_shares(quantiles, n, z, quantiles.backend.reals(_PROBES)))
+
+
+@elementwise
+def _at_shares(quantiles: Quantiles, n: Size, z: Array | float, shares: Array) -> Array:
+    """The binomial's quantiles by Cornish and Fisher's expansion, rounded outward at the ends."""
+    backend, scores = quantiles.backend, z * shares
+    centre, fraction = quantiles.times(n)
+    deviation = (backend.reals(n) * quantiles.q * quantiles.complement) ** 0.5
+    skew = (scores * scores - 1) * (quantiles.complement - quantiles.q) / 6
+    offsets = backend.xp.floor(fraction + scores * deviation + skew + 1 + shares / 2)
+    return clip_ranks(quantiles, n, centre, backend.indexes(offsets))
+
+
+def has_gap(backend: Backend, arm: Arm, ranks: Array, x: QuantileValues) -> Array:
+    """Whether one step between the probes at these `ranks` makes up most of their range."""
+    assert x.probes is not None
+    ends = x.probes[..., :1], x.probes[..., -1:], ranks[..., :1], ranks[..., -1:]
+    steps = x.probes[..., :-1], x.probes[..., 1:], ranks[..., :-1], ranks[..., 1:]
+    return backend.rows.any(_is_gap(backend, ends, steps, arm.n_effective))
+
+
+@elementwise
+def _is_gap(backend: Backend, ends: tuple[Array, ...], steps: tuple[Array, ...], n: Size) -> Array:
+    """Each tuple has a lower and an upper value, and then their ranks."""
+    least, greatest, first, last = ends
+    lower, upper, lower_rank, upper_rank = steps
+    others = backend.reals(last - first - (upper_rank - lower_rank))
+    share = (upper - lower) / (greatest - least)
+    is_surprising = others * backend.xp.log1p(-share) < -_SURPRISE
+    is_inner = (lower_rank > _OUTERMOST) & (upper_rank <= n - _OUTERMOST)
+    return (share > 0.5) & is_surprising & is_inner
+
+
+def widened_at_gaps(
+    settings: Settings,
+    effect: Effect,
+    control: QuantileValues,
+    treatment: QuantileValues,
+    interval: Interval,
+    at_gap: Array,
+) -> Interval:
+    """The `interval`, widened to the arms' combined bounds where both are `at_gap`."""
+    assert control.probes is not None
+    assert treatment.probes is not None
+    c, t = ((x[..., :1], x[..., -1:]) for x in (control.probes, treatment.probes))
+    found = _widened(effect, c, t, interval[:3], at_gap, settings.sides, float(settings.alpha))
+    return Interval(*found, interval.standard_error)
+
+
+@elementwise
+def _widened(
+    effect: Effect,
+    control: tuple[Array, Array],
+    treatment: tuple[Array, Array],
+    interval: tuple[Array, Array, Array],
+    at_gap: Array,
+    sides: tuple[bool, bool],
+    alpha: float,
+) -> tuple[Array, Array, Array]:
+    backend, xp, (low, high, pvalue) = effect.backend, effect.backend.xp, interval
+    for c in control:  # A lift over a negative control can be greatest at either of its bounds.
+        low = xp.where(at_gap, xp.minimum(low, effect(c, treatment[0])), low)
+        high = xp.where(at_gap, xp.maximum(high, effect(c, treatment[1])), high)
+    # These bounds say only that the p-value exceeds alpha, where they take in zero.
+    is_stale = at_gap & (pvalue <= alpha)
+    is_stale = is_stale & (low <= 0) if sides[0] else is_stale
+    is_stale = is_stale & (high >= 0) if sides[1] else is_stale
+    return low, high, xp.where(is_stale, backend.clip(backend.reals(2 * alpha), most=1.0), pvalue)
