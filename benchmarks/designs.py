@@ -1,5 +1,6 @@
-"""What `Runs` and `TimeSeries` cost beside a plain call: `python -m benchmarks.designs`."""
+"""What the designs cost beside their peers: `python -m benchmarks.designs`."""
 
+import os
 import warnings
 from functools import partial
 
@@ -30,6 +31,14 @@ def main():
         plain, *others = race(*calls, budget=2, least=5)
         ratios = [f"{time / plain:.2f}x" for time in others]
         row(power(n), duration(plain), *ratios, *["not run"] * (3 - len(ratios)))
+
+    os.environ["QUANTBOOT_NUM_THREADS"] = "1"
+    header("p90, on one thread", "`numpy.quantile` with weights", "`Weighted`", "speed-up")
+    for n in (10**5, 10**6, 10**7):
+        x, weights = arms(n)
+        bare = partial(np.quantile, x, 0.9, weights=weights, method="inverted_cdf")
+        peer, ours = race(bare, partial(qb.quantile_ci, qb.Weighted(x, weights), 0.9), budget=2)
+        row(power(n), duration(peer), duration(ours), f"{peer / ours:.1f}x")
 
 
 if __name__ == "__main__":

@@ -23,6 +23,7 @@ from studies import (
     table1,
     table2,
     traps,
+    weights,
 )
 
 PARTS = {
@@ -43,6 +44,8 @@ PARTS = {
     "pairs": clusters.pairs,
     "sequential": planning.sequential,
     "traps": traps.run,
+    "weights": weights.weights,
+    "strata": weights.strata,
     "verdicts": planning.verdicts,
     "power": planning.power,
     "flights": clusters.flights,

@@ -14,7 +14,9 @@ from quantboot._api.tables import compare, summarize
 from quantboot._backends.tracing import register_records as _register_records
 from quantboot._designs.clusters import Clustered
 from quantboot._designs.runs import Runs
+from quantboot._designs.strata import Stratified
 from quantboot._designs.time_series import TimeSeries
+from quantboot._designs.weights import Weighted
 from quantboot._intervals.results import (
     ConfidenceInterval,
     DifferenceResult,
@@ -40,8 +42,10 @@ __all__ = [
     "QuantileResult",
     "Runs",
     "Sorted",
+    "Stratified",
     "TimeSeries",
     "UnreliableIntervalWarning",
+    "Weighted",
     "bootstrap_quantiles",
     "compare",
     "plot",

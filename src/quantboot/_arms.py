@@ -12,6 +12,7 @@ import numpy as np
 from quantboot._backends import Backend
 from quantboot._designs import Design
 from quantboot._designs.scores import ArrayScores, Scores
+from quantboot._designs.weighted_scores import WeightedScores
 from quantboot._ranks import estimate_ranks, rescale_ranks, window_width
 from quantboot._select import array_sources
 from quantboot._settings import Settings
@@ -113,6 +114,8 @@ def prepare(
             n_for_tails = backend.clip(backend.indexes(n_effective), most=n)
             if (bound := design.max_effective_size(max_n)) > max_n:
                 max_n = min(bound, backend.max_size)
+                if backend.synchronous:  # The bound can be far too high, and tables follow it.
+                    max_n = max(sample.max_n, int(backend.xp.max(n_effective)))
             else:
                 # The distributions of ranks are tabulated for sizes up to `max_n`, so a design
                 # that has not raised that bound is held to it.
@@ -135,7 +138,8 @@ def open_samples(
     opened = []
     for sample in samples:
         if isinstance(sample, ArraySample) and (source := sources[sample]):
-            scores = ArrayScores(backend, settings, sample, source)
+            kind = WeightedScores if source.is_weighted else ArrayScores
+            scores = kind(backend, settings, sample, source)
             sample = OpenSample(source, scores, sample.batch)
         assert isinstance(sample, OpenSample)
         opened.append(sample)
@@ -169,7 +173,9 @@ def order_statistics(
     source = arm.source
     interpolation = source.interpolation(neighbours[..., :1])
     if interpolation is None and settings.resolution is not None:
-        values, interpolation = spread_ties(backend, source, together, span, settings.resolution)
+        worth = backend.reals(arm.n_effective) / backend.reals(arm.n) if source.is_weighted else 1.0
+        spread = spread_ties(backend, source, together, span, settings.resolution, worth)
+        values, interpolation = spread
     else:
         values = source.values_at(together, span)
     stop = 2 + ranks.shape[-1]

@@ -20,6 +20,8 @@ from quantboot._arms import Arm, order_statistics
 from quantboot._backends import HOST, Backend, backend_for, to_host
 from quantboot._backends.random import UniformDraws, scipy_special
 from quantboot._designs.runs import STUDENT, Runs
+from quantboot._designs.strata import Stratified
+from quantboot._designs.weights import Weighted
 from quantboot._intervals import quantile_fields
 from quantboot._intervals.diagnostics import MAX_INTERPOLATION_ERROR
 from quantboot._intervals.effects import QuantileValues, quantile_values
@@ -155,6 +157,11 @@ def quantile_power(
     if sum(each is None for each in (effect, n, power)) != 1:
         raise TypeError("Give exactly two of effect, n and power. The third is worked out.")
 
+    if isinstance(pilot, Weighted | Stratified):
+        raise ValueError(
+            f"pilot is {type(pilot).__name__}, which quantile_power does not support. Run "
+            "quantile_diff_ci on two earlier periods: its width falls as the root of the size."
+        )
     if units_of(effect) is not None:
         if relative:
             raise TypeError(f"A relative effect is a plain number, not {effect}.")

@@ -18,7 +18,9 @@ from numpy.typing import ArrayLike, NDArray
 from quantboot._api.options import Alternative, NanPolicy
 from quantboot._designs.clusters import Clustered
 from quantboot._designs.runs import Runs
+from quantboot._designs.strata import Stratified
 from quantboot._designs.time_series import TimeSeries
+from quantboot._designs.weights import Weighted
 from quantboot._notices import progress_bar
 from quantboot._sources.arrays import Sorted
 from quantboot._sources.containers import as_numbers, is_null, read_container, units_of
@@ -33,9 +35,18 @@ _MAX_REPLICATES = 2**28  # 2 GiB of float64, over all quantiles and batch column
 
 _Floats: TypeAlias = NDArray[np.float64]
 _Ints: TypeAlias = NDArray[np.int64]
-_Data: TypeAlias = ArrayLike | Sorted | Clustered
+_Data: TypeAlias = ArrayLike | Sorted | Clustered | Weighted
 
 _LEFT_OUT, _NO_ID = -2, -1  # These stand in for a cluster code.
+
+
+class _Rows(NamedTuple):
+    """An arm or one column of it, with observations on the last axis."""
+
+    values: _Floats
+    clusters: _Ints
+    #: The sampling weights, if it has any.
+    weights: _Floats | None
 
 
 class _Interval(NamedTuple):
@@ -74,8 +85,9 @@ def quantile_ci(
 
     Parameters
     ----------
-    x : array_like, Sorted or Clustered
-        The sample. Masked entries are left out. The values of one cluster share one weight.
+    x : array_like, Sorted, Clustered or Weighted
+        The sample. Masked entries are left out. The values of one cluster are drawn together. A
+        row keeps its sampling weight, and a resample then gives its weighted quantile.
     q : float or 1-D sequence of float, default 0.5
         Quantiles, strictly between 0 and 1. All are read from the same resamples.
     confidence_level : float, default 0.95
@@ -142,7 +154,7 @@ def quantile_diff_ci(
 
     Parameters
     ----------
-    control, treatment : array_like, Sorted or Clustered
+    control, treatment : array_like, Sorted, Clustered or Weighted
         Independent unless `paired`. Their lengths may differ, and their batch axes broadcast.
     q : float or 1-D sequence of float, default 0.5
         Quantiles, strictly between 0 and 1. All are read from the same resamples.
@@ -206,7 +218,7 @@ def _bootstrap(
         raise ValueError("paired=True needs arms of one length, or two Clustered samples")
     if len(samples) == 2:
         _check_aligned(_values_of(samples["control"]), _values_of(samples["treatment"]), axis)
-    shapes = [values.shape[:-1] for values, _ in arms]
+    shapes = [arm.values.shape[:-1] for arm in arms]
     try:
         batch = np.broadcast_shapes(*shapes)
     except ValueError:
@@ -231,31 +243,34 @@ def _bootstrap(
                 if not defined:
                     advance(n_resamples)
                     continue
-                clusters = [codes for _, codes in defined.values()]
-                positions = _resample(clusters, levels, n_resamples, generator, advance)
-                for (at, (values, _)), own in zip(defined.items(), positions, strict=True):
-                    estimates[at][:, *index] = [_interpolate(values, level) for level in levels]
-                    replicates[at][:, *index] = values[own]
+                positions = _resample([*defined.values()], levels, n_resamples, generator, advance)
+                for (at, column), own in zip(defined.items(), positions, strict=True):
+                    estimates[at][:, *index] = [_estimate(column, level) for level in levels]
+                    replicates[at][:, *index] = column.values[own]
             padded = (*np.shape(q), *(1,) * (len(batch) - len(shape)), *shape)
             for estimate, replicate in zip(estimates, replicates, strict=True):
                 results.append((estimate.reshape(padded), replicate.reshape(*padded, n_resamples)))
     return results
 
 
-def _column(
-    arm: tuple[_Floats, _Ints], batch: tuple[int, ...], index: tuple[int, ...]
-) -> tuple[_Floats, _Ints] | None:
-    """One column's sorted values and their clusters, or None if it is empty or holds NaN."""
-    values, codes = (np.broadcast_to(x, (*batch, x.shape[-1]))[index] for x in arm)
-    kept = codes != _LEFT_OUT
-    if not kept.any() or np.isnan(values[kept]).any():
+def _column(arm: _Rows, batch: tuple[int, ...], index: tuple[int, ...]) -> _Rows | None:
+    """One column in the order of its values, or None if it is empty or holds NaN."""
+
+    def own(x: Any) -> Any:
+        return np.broadcast_to(x, (*batch, x.shape[-1]))[index]
+
+    values, clusters = own(arm.values), own(arm.clusters)
+    (kept,) = np.nonzero(clusters != _LEFT_OUT)
+    if not kept.size or np.isnan(values[kept]).any():
         return None
-    order = np.argsort(values[kept], kind="stable")
-    return values[kept][order], codes[kept][order]
+    rows = kept[np.argsort(values[kept], kind="stable")]
+    return _Rows(
+        values[rows], clusters[rows], None if arm.weights is None else own(arm.weights)[rows]
+    )
 
 
 def _resample(
-    arms: list[_Ints],
+    columns: list[_Rows],
     levels: list[Fraction],
     n_resamples: int,
     rng: np.random.Generator,
@@ -263,10 +278,10 @@ def _resample(
 ) -> _Ints:
     """Find where in each sorted arm each resample's quantiles stand, counting from 0.
 
-    An arm is given as the clusters of its values. A cluster has one weight in all arms.
+    A cluster is drawn the same number of times in all arms.
     """
-    distinct = np.unique(np.concatenate(arms))
-    arms = [np.searchsorted(distinct, clusters) for clusters in arms]
+    distinct = np.unique(np.concatenate([column.clusters for column in columns]))
+    arms = [np.searchsorted(distinct, column.clusters) for column in columns]
     positions = np.empty((len(arms), len(levels), n_resamples), dtype=np.int64)
     done = 0
     while done < n_resamples:
@@ -278,10 +293,15 @@ def _resample(
         kept = np.all([filled[:, -1] > 0 for filled in every], axis=0)
         count = int(kept.sum())
         uniforms = rng.random(count)  # All quantiles share these, so that they never cross.
-        for arm, filled in zip(positions, (filled[kept] for filled in every), strict=True):
+        for arm, column, filled in zip(positions, columns, (x[kept] for x in every), strict=True):
+            if column.weights is not None:
+                weighed = np.cumsum(np.diff(filled, prepend=0) * column.weights, axis=1)
             for row, level in zip(arm, levels, strict=True):
-                ranks = _rank(level, filled[:, -1], uniforms)
-                row[done : done + count] = np.argmax(filled >= ranks[:, None], axis=1)
+                if column.weights is None:
+                    is_reached = filled >= _rank(level, filled[:, -1], uniforms)[:, None]
+                else:
+                    is_reached = weighed / weighed[:, -1:] >= float(level)
+                row[done : done + count] = np.argmax(is_reached, axis=1)
         done += count
         advance(count)
     return positions
@@ -294,6 +314,14 @@ def _rank(q: Fraction, sizes: _Ints, uniforms: _Floats) -> _Ints:
     fraction = (scaled % q.denominator / q.denominator).astype(np.float64)
     ranks: _Ints = np.clip(floor + (uniforms < fraction), 1, sizes)
     return ranks
+
+
+def _estimate(column: _Rows, q: Fraction) -> float:
+    if column.weights is None:
+        return _interpolate(column.values, q)
+    return float(
+        np.quantile(column.values, float(q), weights=column.weights, method="inverted_cdf")
+    )
 
 
 def _interpolate(ordered: _Floats, q: Fraction) -> float:
@@ -345,8 +373,8 @@ def _unless_nan(summary: ArrayLike, replicates: _Floats) -> _Floats:
 
 def _read(
     name: str, sample: _Data, axis: int | None, nan_policy: NanPolicy, shared: _Ints | None
-) -> tuple[_Floats, _Ints]:
-    """Give the values and a cluster code for each, with observations on the last axis."""
+) -> _Rows:
+    """Give the values, a cluster code for each, and any weights."""
     given = _numbers(name, _values_of(sample))
     if axis is not None and not (
         isinstance(axis, numbers.Integral) and -given.ndim <= axis < given.ndim
@@ -359,23 +387,34 @@ def _read(
     values = to_last(np.ma.getdata(given)).astype(np.float64)
     left_out = to_last(np.ma.getmaskarray(given))
     codes = np.arange(values.shape[-1])
+
+    def laid_out(what: str, array: Any) -> Any:
+        if array.shape == given.shape:
+            return to_last(array)
+        if array.shape != values.shape[-1:]:
+            raise ValueError(f"{name} has {what} of shape {array.shape} for {given.shape} values")
+        return array
+
+    weights = None
+    if isinstance(sample, Weighted):
+        weights = laid_out("weights", np.ma.filled(_numbers("weights", sample.weights), 0))
+        if not np.all((weights >= 0) & (weights < np.inf)):
+            raise ValueError(f"{name} has weights that are negative, infinite or missing")
+        left_out, sample = left_out | (weights == 0), sample.values
     if isinstance(sample, Clustered):
-        codes = _cluster_codes(sample.ids) if shared is None else shared
-        if codes.shape == given.shape:
-            codes = to_last(codes)
-        elif codes.shape != values.shape[-1:]:
-            raise ValueError(f"{name} has ids of shape {codes.shape} for {given.shape} values")
+        codes = laid_out("ids", _cluster_codes(sample.ids) if shared is None else shared)
     values = np.where(codes == _NO_ID, np.nan, values)
     missing = np.isnan(values) & ~left_out
     if nan_policy == "raise" and missing.any():
         raise ValueError(f"{name} has a missing value or id, and nan_policy is 'raise'")
-    return values, np.where(left_out | (missing & (nan_policy == "omit")), _LEFT_OUT, codes)
+    is_dropped = left_out | (missing & (nan_policy == "omit"))
+    return _Rows(values, np.where(is_dropped, _LEFT_OUT, codes), weights)
 
 
 def _paired_codes(control: _Data, treatment: _Data) -> list[_Ints | None]:
     """For paired arms, codes for their ids that mean the same in both. Arrays have none."""
     if not (isinstance(control, Clustered) and isinstance(treatment, Clustered)):
-        if isinstance(control, Clustered | Sorted) or isinstance(treatment, Clustered | Sorted):
+        if any(isinstance(arm, Clustered | Sorted | Weighted) for arm in (control, treatment)):
             raise TypeError("paired=True needs two arrays, or two Clustered samples")
         return [None, None]
     seen: dict[object, int] = {}
@@ -390,11 +429,13 @@ def _paired_codes(control: _Data, treatment: _Data) -> list[_Ints | None]:
 
 
 def _values_of(sample: _Data) -> Any:
-    return sample.values if isinstance(sample, Sorted | Clustered) else sample
+    return (
+        _values_of(sample.values) if isinstance(sample, Sorted | Clustered | Weighted) else sample
+    )
 
 
 def _numbers(name: str, sample: Any) -> Any:
-    if isinstance(sample, Histogram | Grouped | Runs | TimeSeries):
+    if isinstance(sample, Histogram | Grouped | Runs | Stratified | TimeSeries):
         raise TypeError(f"{name} is {type(sample).__name__}, but the reference takes plain values")
     if isinstance(sample, Counts):
         raise TypeError(

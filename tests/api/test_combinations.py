@@ -132,6 +132,8 @@ IN_RUNS = np.stack([X[start::3][:180] + start for start in range(3)])
 DESIGNS = {
     "Runs": lambda put: qb.Runs(put(IN_RUNS)),
     "TimeSeries": lambda put: qb.TimeSeries(put(X), put(ROWS // 2)),
+    "Weighted": lambda put: qb.Weighted(put(X), put(ROWS % 3 + 1)),
+    "Stratified": lambda put: qb.Stratified(put(X), put(ROWS % 3)),
 }
 
 
@@ -191,7 +193,7 @@ def test_tables(name, kind, make):
     _, function, options = CALLS[name]
     x, users = X[X == X], np.arange(X.size - 3) // 2
     design = kind.partition("`")[2]
-    labels = users % 3 if design == "run" else users
+    labels = users % 3 + 1 if design in ("run", "weight", "strata") else users
     events = {"x": np.tile(x, 2), "label": np.tile(labels, 2) + 0.0}
     frame = make(pa.table(events | {"arm": np.repeat(["a", "b"], x.size)}))
     options = {"value": "x", "q": Q, **({design: "label"} if design else {}), **options}
@@ -201,7 +203,8 @@ def test_tables(name, kind, make):
         options = {"n_resamples": 199, "rng": 0} | options
         call = partial(qb.compare, frame, variant="arm", control="a", **options)
     if is_refused(name, kind):
-        with pytest.raises(ValueError, match=design or "cluster"):
+        is_unknown = (design, function) == ("strata", "one")  # `summarize` has no such argument.
+        with pytest.raises(TypeError if is_unknown else ValueError, match=design or "cluster"):
             call()
         return
     with warnings.catch_warnings():
@@ -209,6 +212,7 @@ def test_tables(name, kind, make):
         table = call()
     samples = {"": x, "cluster": qb.Clustered(x, users), "time": qb.TimeSeries(x, users)}
     samples["run"] = qb.Runs(x[users % 3 == run] for run in range(3))
+    samples |= {"weight": qb.Weighted(x, labels), "strata": qb.Stratified(x, labels)}
     expected = outcome(name, samples[design])
     for field in expected.keys() & {"estimate", "low", "high", "pvalue", "reliable"}:
         np.testing.assert_allclose(np.asarray(table[field])[:2], expected[field], 1e-9, 1e-12)

@@ -37,6 +37,7 @@ from test_table_options import (  # noqa: F401
     test_resolution_in_a_summary,
     test_sequential_summaries,
 )
+from test_table_weights import test_weighted_comparisons_are_those_of_arrays  # noqa: F401
 from test_verdicts import test_verdicts_with_every_design  # noqa: F401
 
 sql = pytest.importorskip("pyspark.sql")

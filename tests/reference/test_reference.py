@@ -233,6 +233,7 @@ def test_borrows_no_statistics_from_the_fast_path():
         if getattr(node, "module", alias.name).startswith("quantboot")
     }
     samples = {"Clustered", "Counts", "Grouped", "Histogram", "Runs", "Sorted", "TimeSeries"}
+    samples |= {"Stratified", "Weighted"}
     reading = {"as_numbers", "is_null", "read_container", "units_of"}
     assert borrowed == samples | reading | {"Alternative", "NanPolicy", "progress_bar"}
 

@@ -113,6 +113,7 @@ def _on_device(
         sample.observations_last(backend, axis, keep_order=settings.paired)
         for sample, axis in zip(samples, axes, strict=True)
     ]
+    laid_out = designs[0].reweigh(backend, settings, laid_out)
     noise = []
     if rng_state is not None:
         random = backend.random(rng_state)

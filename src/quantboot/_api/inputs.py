@@ -10,6 +10,7 @@ import numpy as np
 from quantboot._backends import HOST, Backend, one_backend
 from quantboot._designs import Design, design_of
 from quantboot._designs.pairs import Pairs, pair_up
+from quantboot._designs.strata import Strata, match_strata
 from quantboot._notices import warn
 from quantboot._ranks import window_width
 from quantboot._ranks.level import values_needed
@@ -62,6 +63,8 @@ def check_inputs(data: dict[str, object], axis: object, settings: Settings) -> I
         shapes = {sample.shape for sample in samples.values()}
         has_one_length = len(shapes) == 1 if axis is None else sizes[0] == sizes[1]
         samples = pair_up(backend, data, samples, has_one_length)
+    if any(isinstance(design, Strata) for design in designs):
+        samples, designs = match_strata(backend, data, samples)
     check_limits(settings, _count_columns(batches), sizes)
     unit = _duration_unit(samples) if backend is HOST else None
     has_buckets = any(sample.interpolates for sample in samples.values())
@@ -180,7 +183,7 @@ def warn_if_misaligned(named_data: dict[str, object], axis: int | None) -> None:
 
 
 def _container(data: object) -> Any:
-    return data.values if isinstance(data, Container) else data
+    return _container(data.values) if isinstance(data, Container) else data
 
 
 def _axes(data: Any, axis: int) -> list[_Axis]:

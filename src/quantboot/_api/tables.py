@@ -13,7 +13,9 @@ from quantboot._designs import Design, Independent
 from quantboot._designs.clusters import Clusters
 from quantboot._designs.pairs import Pairs, check_sharing
 from quantboot._designs.runs import BetweenRuns
+from quantboot._designs.strata import Strata
 from quantboot._designs.time_series import Periods
+from quantboot._designs.weights import Weights
 from quantboot._notices import require
 from quantboot._settings import Settings
 from quantboot._types import ArrayLike, NativeTable, Resolution, Rng
@@ -46,6 +48,8 @@ def compare(
     progress: bool = False,
     run: str | None = None,
     time: str | None = None,
+    weight: str | None = None,
+    strata: str | None = None,
     margin: float | timedelta | np.timedelta64 | None = None,
     worse: options.Worse = "higher",
 ) -> NativeTable:
@@ -74,7 +78,8 @@ def compare(
         is then a large-sample approximation, as for `Clustered`.
     count : str, optional
         A column of frequencies: each row stands for that many events, as after
-        ``GROUP BY variant, value``. The answer is exactly that for the events themselves.
+        ``GROUP BY variant, value``. The answer is exactly that for the events themselves. For
+        a log that was sampled, use `weight`.
     relative, confidence_level, alternative, method, n_resamples, simultaneous, sequential_size
         As in `quantile_diff_ci`. A simultaneous band holds over the quantiles of one comparison,
         not over metrics, variants or segments.
@@ -99,6 +104,12 @@ def compare(
     time : str, optional
         When an event happened, as numbers, datetimes or durations. Each variant of each segment
         is then a `TimeSeries`. Give at most one of `cluster`, `run` and `time`.
+    weight : str, optional
+        A column of sampling weights, as for `Weighted`: each row was kept with a chance of one
+        over its weight. It goes with `cluster` and `strata`, and not with `count`.
+    strata : str, optional
+        A column of labels within which the variants are compared, as for `Stratified`. Unlike
+        `by`, it gives one effect for all of them. It must not depend on the variant.
     margin : float or timedelta, optional
         The harm that can be accepted, in the effect's own terms: with `relative`, 0.05 is 5%. It
         adds a column ``verdict``. That is ``"pass"`` where the row is reliable and its interval
@@ -154,11 +165,10 @@ def compare(
     options.choice("worse", worse, options.Worse)
     harm = None if margin is None else options.harm(margin)
     progress, steps = options.flag("progress", progress), options.steps(resolution)
-    units = {"cluster": cluster, "run": run, "time": time}
-    design = _table_design(settings, units)
-    table = open_table(
-        frame, settings, design, steps, value=value, variant=variant, by=by, count=count, **units
-    )
+    named = {"cluster": cluster, "run": run, "time": time, "count": count}
+    named |= {"weight": weight, "strata": strata}
+    design = _table_design(settings, named)
+    table = open_table(frame, settings, design, steps, value=value, variant=variant, by=by, **named)
     layout = comparison_layout(table, control)
     if cluster is not None:
         check_sharing(cluster, table.shared_clusters(), settings.paired)
@@ -184,6 +194,7 @@ def summarize(
     progress: bool = False,
     run: str | None = None,
     time: str | None = None,
+    weight: str | None = None,
 ) -> NativeTable:
     """The quantiles of each metric in a table of events, with their intervals, for each segment.
 
@@ -191,7 +202,7 @@ def summarize(
 
     Parameters
     ----------
-    frame, value, q, by, count, nan_policy, resolution, progress, run, time
+    frame, value, q, by, count, nan_policy, resolution, progress, run, time, weight
         As in `compare`.
     cluster : str, optional
         The unit whose events are alike, such as the user. The interval is then a large-sample
@@ -229,15 +240,22 @@ def summarize(
     settings = options.basic_settings(q, method, options.OneSampleMethod, nan_policy, None)
     settings = options.with_interval(settings, confidence_level, alternative, sequential_size)
     progress, steps = options.flag("progress", progress), options.steps(resolution)
-    units = {"cluster": cluster, "run": run, "time": time}
-    design = _table_design(settings, units)
-    table = open_table(frame, settings, design, steps, value=value, by=by, count=count, **units)
+    named = {"cluster": cluster, "run": run, "time": time, "count": count, "weight": weight}
+    design = _table_design(settings, named)
+    table = open_table(frame, settings, design, steps, value=value, by=by, **named)
     return analyse(table, summary_layout(table), None, progress)
 
 
-def _table_design(settings: Settings, units: dict[str, str | None]) -> Design:
-    """The design that the arguments choose, checked against the options before any scan."""
-    given = [argument for argument, column in units.items() if column is not None]
+def _table_design(settings: Settings, named: dict[str, str | None]) -> Design:
+    """The design that the `named` columns choose, checked against the options before any scan."""
+    present = [argument for argument, column in named.items() if column is not None]
+    if weighing := [argument for argument in ("strata", "weight") if argument in present]:
+        if others := [argument for argument in ("count", "run", "time") if argument in present]:
+            raise ValueError(f"`{weighing[0]}` does not go with `{others[0]}`.")
+        weights = (Strata if "strata" in present else Weights)(is_clustered="cluster" in present)
+        weights.check(settings, f"`{weighing[0]}` is given")
+        return weights
+    given = [argument for argument in present if argument in _DESIGNS]
     if len(given) > 1:
         raise ValueError(
             f"Give only one of `{'` and `'.join(given)}`. Choose the largest unit that was "

@@ -68,6 +68,12 @@ class Design(ABC):
                 "Use the default method."
             )
 
+    def reweigh(
+        self, backend: Backend, settings: Settings, samples: Sequence[ArraySample]
+    ) -> list[ArraySample]:
+        """The arms, with any weights that depend on both. The control's design is the one asked."""
+        return list(samples)
+
     @abstractmethod
     def effective_size(self, backend: Backend, settings: Settings, scores: Scores, n: Size) -> Size:
         """How many independent values the arm's `n` are worth at each quantile, as integers.
@@ -113,6 +119,14 @@ class Design(ABC):
         `quantiles` is a mask over `settings.q`. The text continues "At q=0.95, ".
         """
         raise NotImplementedError
+
+    def figure(self, scores: Scores) -> Array | None:
+        """A number for each column that a warning may `quote`. By default it counts the units."""
+        return scores.sums().n_units if self.min_units else None
+
+    def quote(self, doubt: int, figures: np.ndarray) -> str:
+        """Words for the `figure` of the columns in `doubt`. They continue "Here the control "."""
+        return f"has {figures.min():,.0f}"
 
 
 @dataclass(frozen=True)

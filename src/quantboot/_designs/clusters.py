@@ -72,20 +72,24 @@ class Clustered(DesignedContainer):
                 f"{name} is Clustered, which needs arrays in memory and not Dask arrays. "
                 "For clustered data that does not fit, use compare() on DuckDB, Polars or Spark."
             )
-        backend, ids = shared_backend(values=self.values, ids=self.ids), self.ids
+        backend = shared_backend(values=self.values, ids=self.ids)
         sample = array_sample(backend, self.values, f"{name}'s values")
-        if backend is not HOST:
-            if not backend.xp.isdtype(ids.dtype, "integral"):
-                raise TypeError(f"ids must be integer codes on {backend.name}, not {ids.dtype}.")
-            if not backend.xp.isdtype(ids.dtype, "signed integer"):
-                ids = backend.indexes(ids)
-            return backend, replace(sample, labels={"ids": ids})
-        codes, no_id = id_codes(ids)
-        codes, id_masks = split_mask(codes)
-        nulls = sample.nulls if no_id is None else (*sample.nulls, no_id)
-        return HOST, replace(
-            sample, labels={"ids": codes}, masks=sample.masks + id_masks, nulls=nulls
-        )
+        return backend, with_codes(backend, sample, "ids", self.ids)
+
+
+def with_codes(backend: Backend, sample: ArraySample, name: str, labels: Any) -> ArraySample:
+    """The sample with integer codes for the caller's `labels`, under `name`."""
+    if backend is not HOST:
+        if not backend.xp.isdtype(labels.dtype, "integral"):
+            raise TypeError(f"{name} must be integer codes on {backend.name}, not {labels.dtype}.")
+        if not backend.xp.isdtype(labels.dtype, "signed integer"):
+            labels = backend.indexes(labels)
+        return replace(sample, labels=sample.labels | {name: labels})
+    codes, is_null = id_codes(labels, name)
+    codes, masks = split_mask(codes)
+    nulls = sample.nulls if is_null is None else (*sample.nulls, is_null)
+    labels = sample.labels | {name: codes}
+    return replace(sample, labels=labels, masks=sample.masks + masks, nulls=nulls)
 
 
 @dataclass(frozen=True)
@@ -102,17 +106,12 @@ class Clusters(Design):
     def reconcile(
         self, backend: Backend, scores: Sequence[Scores], n: Sequence[Size], worth: list[Size]
     ) -> list[Size]:
-        """A small arm may hold none of the rare, large clusters that the other shows to exist."""
-        arms = [(x.sums().n_units, *sizes) for x, *sizes in zip(scores, n, worth, strict=True)]
-        return [_borrowing(backend, *arms), _borrowing(backend, *arms[::-1])]
+        return borrowed_sizes(backend, [each.sums().n_units for each in scores], n, worth)
 
     def doubts(
         self, backend: Backend, settings: Settings, level: Level, scores: Scores, n: Size
     ) -> Sequence[Array]:
-        sums = scores.sums()
-        # Clusters of uneven size weigh as fewer of equal size. They may lose up to half that way.
-        as_if_equal = backend.reals(n) ** 2 / sums.squared_sizes
-        count = backend.indexes(backend.xp.minimum(backend.reals(sums.n_units), 2 * as_if_equal))
+        count = scores.sums().as_if_even(backend, n)
         # A sample that happens to hold none of the rare slow clusters shows no design effect.
         thin = missing_bounds(backend, settings, level, count)
         return [thin[..., :1] | thin[..., 1:] | (count < _MIN_CLUSTERS)]
@@ -148,6 +147,14 @@ def _effective_size(backend: Backend, sums: ScoreSums, n: Size, z: Array | float
     # Nothing is estimated where all values are tied, or each is a cluster of its own.
     is_estimated = (sums.independent > 0) & (sums.between > 0) & (sums.n_units < n)
     return size_for_effect(backend, n, xp.where(is_estimated, design_effect, 1.0))
+
+
+def borrowed_sizes(
+    backend: Backend, n_clusters: Sequence[Size], n: Sequence[Size], worth: Sequence[Size]
+) -> list[Size]:
+    """A small arm may hold none of the rare, large clusters that the other shows to exist."""
+    arms = list(zip(n_clusters, n, worth, strict=True))
+    return [_borrowing(backend, *arms), _borrowing(backend, *arms[::-1])]
 
 
 @elementwise

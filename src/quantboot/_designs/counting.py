@@ -55,11 +55,38 @@ def count_units(
     flags += [present & (x > limits[..., at, :1]) for at in range(n_quantiles)]
     flags += [present & (x < limits[..., at, 1:]) for at in range(n_quantiles)]
     if backend is HOST:
-        slot_ids, (sizes, *sides) = None, _by_bincount(ids, flags)
+        slot_ids, (sizes, *sides) = None, _by_bincount(ids, flags, int(np.max(ids)) + 1)
     else:
         slot_ids, (sizes, *sides) = _by_running_sums(backend, ids, flags)
     above, below = xp.stack(sides[:n_quantiles], axis=-2), xp.stack(sides[n_quantiles:], axis=-2)
     return UnitCounts(sizes[..., None, :], above, below, slot_ids)
+
+
+def totals_by_id(backend: Backend, ids: Array, by_row: Sequence[Array]) -> list[Array]:
+    """The totals of each array of floats by id, in slots as those of `UnitCounts`."""
+    if backend is HOST:
+        return _by_bincount(ids, by_row, int(np.max(ids)) + 1)
+    xp, rows, order = backend.xp, backend.rows, backend.xp.argsort(ids, axis=-1, stable=False)
+    ids, places = rows.gather(ids, order), backend.arange(0, ids.shape[-1])
+    starts, stops = (rows.searchsorted(ids, ids, side) for side in ("left", "right"))
+    running = (xp.cumulative_sum(rows.gather(x, order), axis=-1) for x in by_row)
+    return [_at_last_rows(backend, x, starts, stops, places) for x in running]
+
+
+def totals_by_code(
+    backend: Backend, codes: Array, by_row: Sequence[Array], n_codes: int
+) -> list[Array]:
+    """The totals of each array of floats for the codes from 0 to ``n_codes - 1``."""
+    if backend is HOST:
+        return _by_bincount(codes, by_row, n_codes)
+    xp, rows, order = backend.xp, backend.rows, backend.xp.argsort(codes, axis=-1, stable=False)
+    starts = rows.searchsorted(rows.gather(codes, order), backend.arange(0, n_codes + 1), "left")
+    totals = []
+    for x in by_row:
+        running = xp.cumulative_sum(rows.gather(x, order), axis=-1, include_initial=True)
+        before = rows.gather(running, starts)
+        totals.append(before[..., 1:] - before[..., :-1])
+    return totals
 
 
 def _by_kernel(x: Array, sample: ArraySample, limits: Array) -> UnitCounts:
@@ -86,9 +113,8 @@ def _by_kernel(x: Array, sample: ArraySample, limits: Array) -> UnitCounts:
     return UnitCounts(counts[..., :1, :], counts[..., 1::2, :], counts[..., 2::2, :])
 
 
-def _by_bincount(ids: Array, flags: Sequence[Array]) -> list[Array]:
-    """On the host, the ids are codes from zero up."""
-    slots = int(np.max(ids)) + 1
+def _by_bincount(ids: Array, flags: Sequence[Array], slots: int) -> list[Array]:
+    """On the host, the ids are codes from zero up. A flag may be a weight."""
     totals: list[Array] = []
     for flag in flags:
         flag, bins = HOST.rows.broadcast(flag, ids)

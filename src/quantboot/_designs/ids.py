@@ -16,24 +16,24 @@ _ROWS_A_STEP = 2**16
 _FIRST_TABLE_SIZE = 2**10
 
 
-def as_labels(ids: object) -> WithNulls:
+def as_labels(ids: object, name: str = "ids") -> WithNulls:
     """Ids as an array of any dtype, and which of them are null."""
-    labels, nulls = read_container(ids, "ids")
+    labels, nulls = read_container(ids, name)
     if not labels.ndim:
-        raise TypeError(f"ids must be an array or a sequence, not {type(ids).__name__}.")
+        raise TypeError(f"{name} must be an array or a sequence, not {type(ids).__name__}.")
     return labels, nulls
 
 
-def id_codes(ids: object) -> WithNulls:
+def id_codes(ids: object, name: str = "ids") -> WithNulls:
     """Ids as integers from zero up, masked where they were, and which of them are null."""
-    labels, nulls = as_labels(ids)
+    labels, nulls = as_labels(ids, name)
     flat = np.ma.getdata(labels).ravel()
     if flat.dtype.kind in "OSUT":
         seen: dict[object, int] = {}
         try:
             codes = np.fromiter((seen.setdefault(x, len(seen)) for x in flat.tolist()), np.int64)
         except TypeError as error:
-            raise TypeError(f"ids must be integers or strings: {error}.") from None
+            raise TypeError(f"{name} must be integers or strings: {error}.") from None
         unknown = np.array([is_null(label) for label in seen], bool)[codes]
     else:
         codes = numeric_codes(flat)
@@ -42,6 +42,20 @@ def id_codes(ids: object) -> WithNulls:
     if nulls is not None:
         unknown = unknown | nulls
     return masked_like(labels, codes), unknown if unknown.any() else None
+
+
+def shared_codes(first: object, second: object) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Two arms' labels, flat and end to end: their codes, themselves, and which are not missing."""
+    arms = as_labels(first), as_labels(second)
+    flat = [np.ma.getdata(labels).ravel() for labels, _ in arms]
+    if flat[0].dtype.kind != flat[1].dtype.kind:
+        # NumPy would turn numbers into strings, and long integers into floats.
+        flat = [labels.astype(object) for labels in flat]
+    joined = np.concatenate(flat)
+    codes, unknown = id_codes(joined)
+    gaps = [np.ma.getmaskarray(x) | (False if nulls is None else nulls) for x, nulls in arms]
+    is_missing = np.concatenate(gaps, axis=None)
+    return codes, joined, ~(is_missing if unknown is None else is_missing | unknown)
 
 
 def numeric_codes(ids: np.ndarray) -> np.ndarray:

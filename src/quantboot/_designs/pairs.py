@@ -9,7 +9,7 @@ import numpy as np
 from quantboot._backends import HOST, Backend, elementwise
 from quantboot._designs import Design
 from quantboot._designs.clusters import Clustered
-from quantboot._designs.ids import as_labels, id_codes
+from quantboot._designs.ids import shared_codes
 from quantboot._designs.scores import Products, Scores
 from quantboot._notices import warn
 from quantboot._ranks.level import Level
@@ -105,9 +105,11 @@ def pair_up(
     if isinstance(first, Clustered) and isinstance(second, Clustered):
         if backend is not HOST:  # There the ids are codes already.
             return samples
-        codes = _shared_codes(first.ids, second.ids)
+        codes = _codes_of_pairs(control, first.ids, second.ids)
         return {
-            name: replace(sample, labels=sample.labels | {"ids": own})
+            name: replace(
+                sample, labels=sample.labels | {"ids": np.reshape(own, sample.labels["ids"].shape)}
+            )
             for (name, sample), own in zip(samples.items(), codes, strict=True)
         }
     if isinstance(first, Clustered) or isinstance(second, Clustered):
@@ -124,30 +126,19 @@ def pair_up(
     return samples
 
 
-def _shared_codes(control_ids: object, treatment_ids: object) -> tuple[np.ndarray, np.ndarray]:
-    """Codes for the two arms' ids, in their shapes, that mean the same in both."""
-    (first, first_nulls), (second, second_nulls) = as_labels(control_ids), as_labels(treatment_ids)
-    flat = [np.ma.getdata(labels).ravel() for labels in (first, second)]
-    if first.dtype.kind != second.dtype.kind:
-        # NumPy would turn numbers into strings, and long integers into floats.
-        flat = [labels.astype(object) for labels in flat]
-    codes, unknown = id_codes(np.concatenate(flat))
-
-    is_missing = np.concatenate([_gaps(first, first_nulls), _gaps(second, second_nulls)])
-    is_known = ~is_missing if unknown is None else ~(is_missing | unknown)
-    c, t = slice(first.size), slice(first.size, None)
+def _codes_of_pairs(
+    control: ArraySample, control_ids: object, treatment_ids: object
+) -> list[Array]:
+    """Flat codes for the two arms' ids, that mean the same in both."""
+    codes, _, is_known = shared_codes(control_ids, treatment_ids)
+    size = math.prod(control.labels["ids"].shape)
+    c, t = slice(size), slice(size, None)
     if not np.isin(codes[c][is_known[c]], codes[t][is_known[t]], kind="table").any():
         raise ValueError(
             "paired=True needs ids that are in both arms, but these share none. An id must be "
             "written in the same way in both."
         )
-    return codes[c].reshape(first.shape), codes[t].reshape(second.shape)
-
-
-def _gaps(labels: np.ndarray, nulls: np.ndarray | None) -> np.ndarray:
-    """Which of the flattened `labels` are masked, or stand in for a null."""
-    masked = np.ma.getmaskarray(labels)
-    return (masked if nulls is None else masked | nulls).ravel()
+    return [codes[c], codes[t]]
 
 
 def check_sharing(cluster: str, shared: int, paired: bool) -> None:

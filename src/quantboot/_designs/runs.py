@@ -130,7 +130,7 @@ class RowsSample(ArraySample):
         return tuple(self.values.shape[1:])
 
     def observations_last(self, backend: Backend, axis: int | None, keep_order: bool) -> Any:
-        xp, whole = backend.xp, ArraySample(**vars(self))
+        xp, whole = backend.xp, ArraySample(values=self.values, masks=self.masks, nulls=self.nulls)
         if axis is None:
             return whole.map(lambda x: xp.reshape(x, (x.shape[0], -1)))
         return whole.map(lambda x: xp.moveaxis(xp.moveaxis(x, axis + 1, -1), 0, -2))

@@ -34,7 +34,7 @@ from quantboot._settings import Settings
 from quantboot._sources import Source, readable_size
 from quantboot._sources.arrays import ArraySample
 from quantboot._sources.grouped import GroupedSample, sort_groups
-from quantboot._types import Array
+from quantboot._types import Array, Size
 
 NO_CLUSTERS = "The scores of groups can be summed only by cluster, and these have none."
 
@@ -57,6 +57,12 @@ class ScoreSums(NamedTuple):
     #: How many units have a value, and the sum of the squares of their sizes.
     n_units: Array
     squared_sizes: Array
+
+    def as_if_even(self, backend: Backend, n: Size) -> Array:
+        """The number of units, but at most twice as many as would weigh the same if equal."""
+        as_if_equal = backend.reals(n) / self.squared_sizes * backend.reals(n)
+        count = backend.xp.minimum(backend.reals(self.n_units), 2 * as_if_equal)
+        return backend.indexes(backend.xp.where(count > 0, count, 0.0))
 
 
 class Products(NamedTuple):
@@ -108,6 +114,10 @@ class Scores(ABC):
         In a table, one `Scores` serves all groups, and sets each against its segment's control.
         """
 
+    def thin_stratum(self) -> Array:
+        """The code of a stratum that has too few values, or -1, with shape ``(*batch, 1, 1)``."""
+        raise NotImplementedError("These scores have no strata.")
+
     def take(self, groups: slice | Array) -> Scores:
         """The scores of some of the groups, where those are the batch."""
         return _SomeGroups(self, groups)
@@ -134,6 +144,9 @@ class _SomeGroups(Scores):
 
     def products(self, control: Self) -> Products:
         return Products(*(x[self._groups, ...] for x in self._whole.products(control._whole)))
+
+    def thin_stratum(self) -> Array:
+        return self._whole.thin_stratum()[self._groups, ...]
 
     def _compute_sums(self) -> ScoreSums:
         return ScoreSums(*(x[self._groups, ...] for x in self._whole.sums()))
@@ -219,7 +232,10 @@ class ArrayScores(Scores):
     def _compute_sums(self) -> ScoreSums:
         if isinstance(self._sample, GroupedSample):
             raise NotImplementedError(NO_CLUSTERS)
-        return _joined(self._backend, [self._sum_up(*self._score_units(*x)) for x in self._parts()])
+        return joined(
+            self._backend,
+            [self._sum_up(*self._score_units(*x)) for x in self._parts(self._limits())],
+        )
 
     def _compute_stretches(self) -> Stretches:
         limits, spread_rank = self._limits()
@@ -232,9 +248,9 @@ class ArrayScores(Scores):
         spread_rank = None if self._settings.resolution is None else ranks[..., :1]
         return self._source.values_at(ranks, span=2), spread_rank
 
-    def _parts(self) -> list[tuple[Array, Array | None]]:
+    def _parts(self, limits: tuple[Array, Array | None]) -> list[tuple[Array, Array | None]]:
         """The `_limits` of a few quantiles at a time, as each takes a few numbers a unit."""
-        limits, n_values = self._limits(), math.prod(self._sample.shape)
+        n_values = math.prod(self._sample.shape)
         step = max(_QUANTILES_AT_A_TIME, int(min(self._backend.block_size, 2**62)) // n_values)
         starts = range(0, len(self._settings.q), step)
         return [
@@ -320,7 +336,7 @@ class GroupedScores(ArrayScores):
         )
         self._group_of_unit, id_of_unit = HOST.indexes(groups[rows]), HOST.indexes(ids[rows])
         sums, crosses = [], []
-        for limits in self._parts():
+        for limits in self._parts(self._limits()):
             counts, scores, independent = self._score_units(*limits)
             sums.append(self._sum_up(counts, scores, independent))
             if self._controls is not None:
@@ -329,7 +345,7 @@ class GroupedScores(ArrayScores):
                 crosses.append(self._dot(*_lined_up(HOST, scores, keys, scores, partners)))
         if crosses:
             self._cross = np.concatenate(crosses, axis=-2)
-        return _joined(HOST, sums)
+        return joined(HOST, sums)
 
     def _count(self, limits: Array) -> UnitCounts:
         return self._count_by(self._unit_of_row, self._group_of_unit.shape[0], limits)
@@ -388,7 +404,7 @@ def _of_quantiles(limits: tuple[Array, Array | None], part: slice) -> tuple[Arra
     return values[..., part, :], None if spread_rank is None else spread_rank[..., part, :]
 
 
-def _joined(backend: Backend, parts: list[ScoreSums]) -> ScoreSums:
+def joined(backend: Backend, parts: list[ScoreSums]) -> ScoreSums:
     """The sums for all quantiles, from those for some at a time."""
     if len(parts) == 1:
         return parts[0]

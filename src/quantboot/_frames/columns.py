@@ -14,6 +14,8 @@ import narwhals.stable.v2 as nw
 import numpy as np
 from numpy.typing import NDArray
 
+from quantboot._backends import HOST
+from quantboot._designs.weights import check_weights
 from quantboot._notices import warn
 from quantboot._settings import Settings
 from quantboot._sources.counts import Counts
@@ -22,10 +24,19 @@ VARIANT = "variant"
 CLUSTER = "cluster"
 COUNT = "count"
 RUN = "run"
+WEIGHT = "weight"
+STRATUM = "stratum"
 TIME = "moment"  # "time" is the name of a type in SQL.
 
 # The plain name of each optional column, by the argument that names it.
-_OPTIONAL = {"cluster": CLUSTER, "count": COUNT, "run": RUN, "time": TIME}
+_OPTIONAL = {
+    "cluster": CLUSTER,
+    "count": COUNT,
+    "run": RUN,
+    "time": TIME,
+    "weight": WEIGHT,
+    "strata": STRATUM,
+}
 
 _MOST_LISTED = 30
 _TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
@@ -65,7 +76,11 @@ class Columns:
     @property
     def row_labels(self) -> tuple[str, ...]:
         """The columns that the design needs of each row. A row that lacks one has no value."""
-        return tuple(label for label in (CLUSTER, TIME) if label in self.names)
+        return tuple(label for label in (CLUSTER, TIME, STRATUM) if label in self.names)
+
+    @property
+    def weighted(self) -> bool:
+        return WEIGHT in self.names or STRATUM in self.names
 
     @property
     def counted(self) -> bool:
@@ -117,7 +132,7 @@ def find_columns(
     if VARIANT in arguments:
         roles[VARIANT] = {VARIANT: arguments[VARIANT]}
     for role, plain in _OPTIONAL.items():
-        if arguments[role] is not None:
+        if arguments.get(role) is not None:
             roles[role] = {plain: arguments[role]}
 
     for role, chosen in roles.items():
@@ -161,13 +176,15 @@ def _check_column(
     dtype = dtypes[available.index(name)]
     if role == COUNT and dtype == nw.Duration:
         raise TypeError("counts must be whole numbers, not durations.")
+    if role == WEIGHT and dtype == nw.Duration:
+        raise TypeError("weights must be numbers, not durations.")
     is_ordered = dtype.is_numeric() or dtype in (nw.Datetime, nw.Date, nw.Duration, nw.Object)
     if role == "time" and not is_ordered:
         raise TypeError(
             f"`time` column {name!r} must hold numbers, datetimes or durations, not {dtype}. "
             "Parse any text first."
         )
-    if role not in ("value", COUNT) and dtype.is_nested():
+    if role not in ("value", COUNT, WEIGHT) and dtype.is_nested():
         raise TypeError(f"`{role}` column {name!r} must hold plain labels, not {dtype}.")
 
 
@@ -206,6 +223,13 @@ def checked_counts(counts: np.ndarray) -> NDArray[np.int64]:
     if counts.size:
         Counts(np.broadcast_to(0.0, counts.shape), counts)
     return counts.astype(np.int64, copy=False)
+
+
+def checked_weights(weights: np.ndarray, columns: Columns) -> NDArray[np.float64]:
+    """Weights as floats, after the checks that `Weighted` makes."""
+    if weights.size:
+        check_weights(HOST, weights, f"The weights in column {columns.names[WEIGHT]!r}")
+    return weights.astype(np.float64, copy=False)
 
 
 def not_numbers(
@@ -258,9 +282,11 @@ def _holds_text(cell: str, column: str, columns: Columns, library: nw.Implementa
 
 
 def _must_hold(column: str, columns: Columns) -> str:
-    kinds = "whole numbers" if column == COUNT else "numbers, booleans or durations"
+    kinds = {COUNT: "whole numbers", WEIGHT: "numbers"}.get(
+        column, "numbers, booleans or durations"
+    )
     return f"`{_role(column)}` column {columns.names[column]!r} must hold {kinds}"
 
 
 def _role(column: str) -> str:
-    return "count" if column == COUNT else "value"
+    return column if column in (COUNT, WEIGHT) else "value"

@@ -16,7 +16,7 @@ from typing import Any, TypeAlias
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from quantboot._frames.columns import COUNT, Columns
+from quantboot._frames.columns import COUNT, WEIGHT, Columns
 from quantboot._notices import require
 from quantboot._types import NativeTable
 
@@ -45,6 +45,8 @@ class MetricRows:
     counted: bool
     dtype: np.dtype
     engine: Engine
+    #: For weights, a table of what makes a count of them in each `group` and stratum.
+    scales: Arrays | None = None
 
     @property
     def carried(self) -> list[str]:
@@ -78,9 +80,17 @@ class MetricRows:
     def _with_group(self, rows: nw.LazyFrame[Any]) -> nw.LazyFrame[Any]:
         if self.dtype.kind == "f":
             rows = nw.from_native(self.engine.nan_to_null(rows.to_native(), ["x"]))
-        if not self.keys:
-            return rows.filter(~X.is_null()).with_columns(group=nw.lit(0, nw.Int64))
-        return rows.filter(~X.is_null()).join(self.groups, on=list(self.keys))
+        rows = rows.filter(~X.is_null())
+        if self.keys:
+            rows = rows.join(self.groups, on=list(self.keys))
+        else:
+            rows = rows.with_columns(group=nw.lit(0, nw.Int64))
+        if self.scales is None:
+            return rows
+        count = (nw.col(WEIGHT) / nw.col("power") * nw.col("scale") + 0.5).floor().cast(nw.Int64)
+        return (
+            self.join(rows, self.scales).with_columns(count.alias(COUNT)).filter(nw.col(COUNT) > 0)
+        )
 
 
 def loosened(low: float, high: float) -> tuple[float, float]:

@@ -7,11 +7,10 @@ from typing import TypeAlias
 
 import numpy as np
 
-from quantboot._arms import OpenSample
 from quantboot._backends import HOST
 from quantboot._batches import in_blocks
-from quantboot._core import algorithm_for, estimates
-from quantboot._designs import Independent
+from quantboot._core import Algorithm, algorithm_for, estimates
+from quantboot._designs import Design, Independent
 from quantboot._frames.columns import RUN
 from quantboot._frames.layout import Layout, Metric, Table
 from quantboot._intervals.diagnostics import FOR_THE_WARNING
@@ -61,44 +60,62 @@ def metric_figures(
     complete = np.all(list(has_values.values()), axis=0)
     advance(int(np.sum(~complete)))
 
-    if (sample := metric.sample) is not None:
-        # Tables of ranks are as wide as a block's largest group needs, so like sizes go together.
-        (cells,) = np.nonzero(complete)
-        cells = cells[np.argsort(sum(figures[f"n_{role}"][cells, 0] for role in layout.arms))]
-        for start in range(0, cells.size, _CELLS_A_STEP):
-            step = cells[start : start + _CELLS_A_STEP]
-            arms = [groups[step] for groups in layout.arms.values()]
-            fields = _intervals(table, settings, sample, arms, noise)
-            for name in fields.keys() & figures.keys():
-                figures[name][step] = fields[name][..., 0]
-            advance(step.size)
-        for role, groups in layout.arms.items():
-            # An arm with nothing to set it against still has quantiles that are worth seeing.
-            if (alone := has_values[role] & ~complete).any():
-                runs = _estimates(settings, sample, groups[alone])
-                figures[role][alone] = np.mean(runs["estimate"], axis=-1, where=runs["n"] > 0)
+    # Tables of ranks are as wide as a block's largest group needs, so like sizes go together.
+    (cells,) = np.nonzero(complete)
+    cells = cells[np.argsort(sum(figures[f"n_{role}"][cells, 0] for role in layout.arms))]
+    for start in range(0, cells.size, _CELLS_A_STEP):
+        step = cells[start : start + _CELLS_A_STEP]
+        arms = [groups[step] for groups in layout.arms.values()]
+        fields = _intervals(table, settings, metric, arms, noise)
+        for name in fields.keys() & figures.keys():
+            figures[name][step] = fields[name][..., 0]
+        advance(step.size)
+    for role, groups in layout.arms.items():
+        # An arm with nothing to set it against still has quantiles that are worth seeing.
+        if (alone := has_values[role] & ~complete).any():
+            runs = _estimates(settings, metric, groups[alone])
+            figures[role][alone] = np.mean(runs["estimate"], axis=-1, where=runs["n"] > 0)
     return figures | {"reliable": complete[:, None] & (figures["diagnostics"] == 0)}
 
 
 def _intervals(
     table: Table,
     settings: Settings,
-    sample: OpenSample,
+    metric: Metric,
     arms: Sequence[np.ndarray],
     noise: Sequence[Noise],
 ) -> Fields:
     """The core's fields for some cells. Each of the `arms` has their groups, as in `Layout`."""
     if RUN in table.columns.names:
-        return across_runs(HOST, settings, *(_estimates(settings, sample, x) for x in arms))
-    samples, designs = [sample.take(groups[:, 0]) for groups in arms], [table.design] * len(arms)
-    return in_blocks(algorithm_for(settings), HOST, settings, samples, designs, noise)
+        return across_runs(HOST, settings, *(_estimates(settings, metric, x) for x in arms))
+    groups = [x[:, 0] for x in arms]
+    return _through_core(algorithm_for(settings), settings, metric, groups, table.design, noise)
 
 
-def _estimates(settings: Settings, sample: OpenSample, groups: np.ndarray) -> Fields:
+def _through_core(
+    algorithm: Algorithm,
+    settings: Settings,
+    metric: Metric,
+    arms: Sequence[np.ndarray],
+    design: Design,
+    noise: Sequence[Noise],
+) -> Fields:
+    """The fields of `algorithm`, with a row for each of the groups that the `arms` have."""
+    fields: dict[str, np.ndarray] = {}
+    for cells, samples in metric.batches(arms):
+        found = in_blocks(algorithm, HOST, settings, samples, [design] * len(arms), noise)
+        for name, array in found.items():
+            if name not in fields:
+                fields[name] = np.zeros((len(arms[0]), *array.shape[-2:]), array.dtype)
+            fields[name][cells] = array
+    return {**fields}
+
+
+def _estimates(settings: Settings, metric: Metric, groups: np.ndarray) -> Fields:
     """Each group's own quantiles, from ``(cells, runs)`` to ``(cells, Q, runs)``."""
     exists, for_one = groups >= 0, settings._replace(n_resamples=ONE_SAMPLE)
     # Estimates do not depend on the design.
-    found = in_blocks(estimates, HOST, for_one, [sample.take(groups[exists])], [Independent()], [])
+    found = _through_core(estimates, for_one, metric, [groups[exists]], Independent(), [])
     fields: Fields = {}
     for name, array in found.items():
         by_run: np.ndarray = np.zeros((*groups.shape, len(settings.q)), array.dtype)

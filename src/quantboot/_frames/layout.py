@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import narwhals.stable.v2 as nw
@@ -16,6 +16,7 @@ from quantboot._frames.columns import RUN, VARIANT, Columns, listing
 from quantboot._frames.labels import factorize, factorize_sorted
 from quantboot._notices import warn
 from quantboot._settings import Settings
+from quantboot._sources import Sample
 
 # A column with this many labels may be an id that was passed by mistake.
 _MANY_LABELS = 1000
@@ -31,11 +32,28 @@ VERDICT = "verdict"
 _DTYPES: dict[str, Any] = {"b": nw.Boolean, "i": nw.Int64, "f": nw.Float64}
 
 
+class Batch(NamedTuple):
+    #: Which of the cells that were asked for these are.
+    cells: slice | np.ndarray
+    samples: Sequence[Sample]
+
+
+def one_batch(sample: OpenSample, arms: Sequence[np.ndarray]) -> Iterator[Batch]:
+    """`Metric.batches` for a `sample` that serves all groups."""
+    yield Batch(slice(None), [sample.take(groups) for groups in arms])
+
+
+def no_batches(arms: Sequence[np.ndarray]) -> Iterator[Batch]:
+    """`Metric.batches` for a metric with no values."""
+    yield from ()
+
+
 class Metric(NamedTuple):
     """One metric in all groups, which are numbered as the rows of `Table.labels`."""
 
-    #: The values that are not missing, ready for the core. None if there are none.
-    sample: OpenSample | None
+    #: Given each arm's group in some cells, it yields the samples of those arms for some of the
+    #: cells at a time. They hold the values that are not missing, and each must have some.
+    batches: Callable[[Sequence[np.ndarray]], Iterator[Batch]]
     #: For each group, the number of events that have a value.
     sizes: NDArray[np.int64]
     #: The call's settings, with this metric's `resolution`.

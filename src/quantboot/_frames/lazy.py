@@ -7,7 +7,7 @@ their values on each side of the guesses. `narrowing.py` goes on from there, for
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any, cast
 
@@ -18,12 +18,24 @@ from numpy.typing import NDArray
 from quantboot._arms import OpenSample, prepare
 from quantboot._backends import HOST
 from quantboot._designs import Design
-from quantboot._frames.columns import CLUSTER, COUNT, VARIANT, Columns, checked_counts, not_numbers
+from quantboot._designs.strata import named
+from quantboot._frames.columns import (
+    CLUSTER,
+    COUNT,
+    STRATUM,
+    VARIANT,
+    WEIGHT,
+    Columns,
+    checked_counts,
+    checked_weights,
+    not_numbers,
+)
 from quantboot._frames.engines import MetricRows, engine_for, loosened
 from quantboot._frames.labels import factorize, plain
-from quantboot._frames.layout import Metric
+from quantboot._frames.layout import Batch, Metric, no_batches, one_batch
 from quantboot._frames.narrowing import Fetched, LazySource, Search
 from quantboot._frames.sql_scores import SqlScores
+from quantboot._frames.sql_weights import weigh
 from quantboot._ranks import rank_windows
 from quantboot._ranks.level import interval_level
 from quantboot._settings import Settings
@@ -52,6 +64,10 @@ class LazyTable:
         self._rows = self._nan_to_null(self._rows, *columns.keys, *columns.row_labels)
         if columns.counted:
             self._rows = self._with_checked_counts()
+        self._n_strata = 1
+        if columns.weighted:
+            self._rows = self._with_checked_weights()
+            self._rows = self._with_codes_of_strata()
         self._rows = self._rows.with_columns(map(self._as_numbers, columns.metrics))
         self._edges = self._guess_edges()
         self._find_groups()
@@ -60,7 +76,7 @@ class LazyTable:
         columns, below = self.columns, self._below[metric]
         settings, sizes = columns.settings_for(metric, self.settings), below[:, -1]
         if not sizes.any():
-            return Metric(None, sizes, settings)
+            return Metric(no_batches, sizes, settings)
         rows = MetricRows(
             self._rows.with_columns(x=nw.col(metric)),
             self._groups,
@@ -69,17 +85,44 @@ class LazyTable:
             self._dtype(metric),
             self._engine,
         )
-        search = Search(rows, self._edges[metric], below)
-        for_core = partial(columns.for_core, metric)
-        source = LazySource(Fetched(search, self._margin(metric), for_core), np.arange(sizes.size))
-        sample = OpenSample(source, SqlScores(settings, search, controls), sizes.shape)
+        if STRATUM in columns.names:
+            return Metric(partial(self._balanced, metric, rows), sizes, settings)
+        if columns.weighted:
+            search, _ = weigh(rows, self._edges[metric], (sizes.size, 1), None)
+        else:
+            search = Search(rows, self._edges[metric], below)
+        sample = self._opened(metric, search, SqlScores(settings, search, controls))
+        return Metric(partial(one_batch, sample), sizes, settings)
 
+    def _balanced(
+        self, metric: str, rows: MetricRows, arms: Sequence[np.ndarray]
+    ) -> Iterator[Batch]:
+        """`Metric.batches` for strata. A control has other weights against each of its variants."""
+        settings = self.columns.settings_for(metric, self.settings)
+        shape = len(self.sizes), self._n_strata
+        waiting = np.arange(len(arms[0]))
+        while waiting.size:
+            cells = waiting[np.unique(arms[0][waiting], return_index=True)[1]]
+            waiting = np.setdiff1d(waiting, cells)
+            partners = np.full(shape[0], -1)
+            partners[arms[0][cells]], partners[arms[-1][cells]] = arms[-1][cells], arms[0][cells]
+            search, thin = weigh(rows, self._edges[metric], shape, partners)
+            sample = self._opened(metric, search, SqlScores(settings, search, None, thin))
+            yield Batch(cells, [sample.take(groups[cells]) for groups in arms])
+
+    def _opened(self, metric: str, search: Search, scores: SqlScores) -> OpenSample:
+        """The sample of all groups, with the ranks fetched that are likely to be read."""
+        settings = self.columns.settings_for(metric, self.settings)
+        groups = np.arange(len(self.sizes))
+        fetched = Fetched(search, self._margin(metric), partial(self.columns.for_core, metric))
+        source = LazySource(fetched, groups)
+        sample = OpenSample(source, scores, groups.shape)
         # The effective sizes are computed now, with any queries for scores that they take. Then one
         # query can fetch the windows of ranks for all blocks of groups.
         (arm,) = prepare(HOST, settings, [sample], [self.design])
         z = interval_level(HOST, settings, [arm.n]).z
         source.fetch(*rank_windows(np.asarray(arm.n), settings.q, np.asarray(arm.n_effective), z))
-        return Metric(sample, sizes, settings)
+        return sample
 
     def shared_clusters(self) -> int:
         labelled = self._rows.drop_nulls([CLUSTER, *self.columns.keys])
@@ -91,14 +134,14 @@ class LazyTable:
         return not len(self._collect(present.head(1)))
 
     def _as_numbers(self, column: str) -> nw.Expr:
-        """A column in the type that it is ranked in, and null in a row with no cluster or time."""
+        """A column in the type that it is ranked in, and null in a row that lacks a label of the design."""
         if self.columns.is_numeric(column):
             numbers = nw.col(column).cast(self.columns.number_type(column))
         elif self.is_empty(column):  # The reader of a file may give an empty column any type.
             numbers = nw.lit(None, nw.Float64)
         else:
             raise not_numbers(self._rows, column, self.columns, self._collect)
-        for label in self.columns.row_labels if column != COUNT else ():
+        for label in self.columns.row_labels if column not in (COUNT, WEIGHT) else ():
             numbers = nw.when(~nw.col(label).is_null()).then(numbers)
         return numbers.alias(column)
 
@@ -117,14 +160,41 @@ class LazyTable:
         checked_counts(np.array([least if least < 0 else np.nan if bad else total]))
         return rows.with_columns(count.cast(nw.Int64)).filter(count > 0)
 
+    def _with_checked_weights(self) -> nw.LazyFrame[Any]:
+        """The rows whose weight is not zero, with the weight as a float. By default it is 1."""
+        if WEIGHT not in self.columns.names:
+            return self._rows.with_columns(nw.lit(1.0, nw.Float64).alias(WEIGHT))
+        weight = nw.col(WEIGHT)
+        rows = self._rows.with_columns(self._as_numbers(WEIGHT).cast(nw.Float64))
+        reals = self._nan_to_null(rows.select(WEIGHT), WEIGHT)
+        summary = reals.with_columns(missing=weight.is_null().cast(nw.Int32)).select(
+            least=weight.min(), greatest=weight.max(), missing=nw.col("missing").max()
+        )
+        least, greatest, missing = self._collect(summary).rows()[0]
+        if missing is not None:  # It is None for a table with no rows.
+            checked_weights(np.array([np.nan] if missing else [least, greatest]), self.columns)
+        return rows.filter(weight > 0)
+
+    def _with_codes_of_strata(self) -> nw.LazyFrame[Any]:
+        """The rows with each stratum as a code from zero up. By default there is one stratum."""
+        if STRATUM not in self.columns.names:
+            return self._rows.with_columns(nw.lit(0, nw.Int64).alias(STRATUM))
+        distinct = self._rows.select(STRATUM).drop_nulls().unique()
+        found, numbered = self._engine.collect_groups(distinct.to_native(), [STRATUM])
+        names = plain(nw.from_native(found, eager_only=True))[STRATUM].to_list()
+        self.design, self._n_strata = named(self.design, names), max(len(names), 1)
+        rows = self._rows.join(nw.from_native(numbered), on=STRATUM, how="left")
+        return rows.drop(STRATUM).rename({"group": STRATUM})
+
     def _guess_edges(self) -> dict[str, list[float]]:
         columns = self.columns
         chosen = [*columns.keys, *columns.metrics]
-        if columns.counted:
-            chosen.append(COUNT)
+        size = COUNT if columns.counted else WEIGHT if columns.weighted else None
+        if size:
+            chosen.append(size)
         head = self._collect(self._rows.select(chosen).head(_PILOT_ROWS))
         groups, _ = factorize(head, columns.keys)
-        counts = head[COUNT].to_numpy() if columns.counted else np.ones(len(head))
+        counts = head[size].to_numpy() if size else np.ones(len(head))
         edges = {}
         for metric in columns.metrics:
             values = head[metric].fill_null(0).to_numpy().astype(self._dtype(metric))

@@ -25,6 +25,7 @@ from quantboot._sources import Source
 from quantboot._sources.buckets import distinct_ranks
 from quantboot._sources.dtypes import extremes
 from quantboot._sources.grouped import GroupedSource, sort_groups
+from quantboot._sources.weighted import size_of_weights
 from quantboot._types import Array
 
 # It is quicker to fetch this many values than to scan the table again.
@@ -55,9 +56,17 @@ class TableBins(NamedTuple):
 class Search:
     """A search in one metric. `below` has each group's count under each of `edges`, then in all."""
 
-    def __init__(self, rows: MetricRows, edges: Sequence[float], below: NDArray[np.int64]) -> None:
+    def __init__(
+        self,
+        rows: MetricRows,
+        edges: Sequence[float],
+        below: NDArray[np.int64],
+        n_rows: np.ndarray | None = None,
+    ) -> None:
+        """Where the counts are scaled weights, `n_rows` has the true size of each group."""
         self.rows, self._edges = rows, edges
         self.sizes = below[:, -1]
+        self.n_rows, self.is_weighted = self.sizes if n_rows is None else n_rows, n_rows is not None
         counts = np.diff(below, prepend=0)
         group, piece = np.nonzero(counts)
         least, greatest = extremes(rows.dtype).tolist()
@@ -81,8 +90,10 @@ class Search:
         while True:
             in_window = _holding(bins, first, last)
             needed = (bins.low < bins.high) & (in_window | _near(bins, in_window, margin))
-            large = needed & (bins.size > _LARGE * np.sqrt(self.sizes[bins.group]))
-            if not large.any() or bins.size[needed].sum() <= _FEW_VALUES:
+            n_rows = self.n_rows[bins.group]
+            n_values = bins.size * (n_rows / self.sizes[bins.group])
+            large = needed & (n_values > _LARGE * np.sqrt(n_rows))
+            if not large.any() or n_values[needed].sum() <= _FEW_VALUES:
                 return self._fetch(bins, needed, splits)
             chosen = large & in_window
             if not chosen.any():
@@ -147,8 +158,10 @@ class LazySource(Source):
 
     def __init__(self, fetched: Fetched, groups: np.ndarray) -> None:
         self._fetched, self._groups = fetched, groups
-        self.size = fetched.search.sizes[groups, None, None]
-        self.max_n = int(np.max(self.size))
+        search = fetched.search
+        self.size, self.max_n = search.sizes[groups, None, None], int(np.max(search.n_rows[groups]))
+        if search.is_weighted:
+            self.is_weighted, self.size = True, size_of_weights(HOST, self.size)
 
     def take(self, groups: slice | Array) -> LazySource:
         return LazySource(self._fetched, self._groups[groups])
@@ -172,7 +185,7 @@ class LazySource(Source):
             groups = np.broadcast_to(self._groups[:, None, None], is_unknown.shape)
             self._fetched.add(groups[is_unknown], least[is_unknown] + 1, most[is_unknown])
             most = self._bounds()[0].count_below(edges)
-        return most
+        return np.minimum(most, self.size)
 
     def _bounds(self) -> list[Source]:
         return [bound.take(self._groups) for bound in self._fetched.bounds]

@@ -1,8 +1,7 @@
 """The scores of a table that stays in its engine. `_designs/scores.py` defines them.
 
-One query counts each cluster's values on either side of its group's estimate, turns the counts
-into the cluster's score v, and sums powers of v by group. For a series it counts by time, and
-then totals the times of each stretch.
+One query gives each row its score, totals those into each unit's score v, and sums powers of v by
+group. For a series it counts by time, and then totals the times of each stretch.
 """
 
 from __future__ import annotations
@@ -16,7 +15,6 @@ from quantboot._backends import HOST
 from quantboot._designs.counting import N_STRETCHES, UnitCounts
 from quantboot._designs.scores import (
     NO_CLUSTERS,
-    Centring,
     Products,
     Scores,
     ScoreSums,
@@ -24,21 +22,42 @@ from quantboot._designs.scores import (
     centring,
     score_stretches,
 )
-from quantboot._frames.columns import CLUSTER, COUNT, TIME
+from quantboot._designs.weighted_scores import (
+    MAX_LEVERAGE,
+    MAX_LEVERAGE_IN_STRATA,
+    mean_signs,
+    tail_spread_rank,
+)
+from quantboot._frames.columns import CLUSTER, COUNT, STRATUM, TIME
 from quantboot._frames.engines import Arrays, X, check_unchanged
 from quantboot._frames.narrowing import Search
 from quantboot._ranks import estimate_ranks
 from quantboot._settings import Settings
+from quantboot._sources.weighted import size_of_weights
 from quantboot._types import Array
 
 
 class SqlScores(Scores):
     """A cluster that has values in several groups counts as one unit in each."""
 
-    def __init__(self, settings: Settings, search: Search, controls: np.ndarray | None) -> None:
-        """For pairs, `controls` has the control group of each group's segment, or -1."""
+    def __init__(
+        self,
+        settings: Settings,
+        search: Search,
+        controls: np.ndarray | None,
+        thin_stratum: np.ndarray | None = None,
+    ) -> None:
+        """For pairs, `controls` has the control group of each group's segment, or -1.
+
+        For strata, `thin_stratum` has each group's, with shape ``(groups, 1)``.
+        """
         super().__init__()
         self._settings, self._search, self._controls = settings, search, controls
+        self._thin_stratum = thin_stratum
+
+    def thin_stratum(self) -> Array:
+        assert self._thin_stratum is not None
+        return self._thin_stratum[..., None]
 
     def products(self, control: Self) -> Products:
         between = self.sums().between
@@ -46,14 +65,29 @@ class SqlScores(Scores):
 
     def _compute_sums(self) -> ScoreSums:
         search, settings = self._search, self._settings
-        if CLUSTER not in search.rows.rows.collect_schema():
+        if not (search.is_weighted or CLUSTER in search.rows.rows.collect_schema()):
             raise NotImplementedError(NO_CLUSTERS)
-        n = np.maximum(search.sizes, 1)[:, None, None]
+        n = np.maximum(search.sizes, 1)[:, None, None].astype(float)
         ranks, spread_rank = self._estimate_ranks()
+        if search.is_weighted and spread_rank is None:
+            spread_rank = tail_spread_rank(HOST, settings, n)
         limits, n_above, n_below = _read_limits(search, ranks)
-        whole = centring(HOST, n.astype(float), n_above, n_below, spread_rank)
-        clusters = _scored(search, _totals(search, limits, CLUSTER), whole)
-        found = search.rows.collect(self._sum_by_group(clusters))
+        whole = centring(HOST, n, n_above, n_below, spread_rank)
+        tied = np.broadcast_to(whole.tied, n_above.shape)[..., 0]
+
+        # This table has the means that the scores are centred on, and the weight behind each.
+        if self._thin_stratum is None:
+            table = {"group": np.arange(n.size), "total": n.ravel()}
+            means = np.broadcast_to(whole.mean, n_above.shape)[..., 0]
+            most = MAX_LEVERAGE if search.is_weighted else 1 - 1 / n.ravel()
+        else:
+            table, means = _means_of_strata(search, limits, tied)
+            most = MAX_LEVERAGE_IN_STRATA
+        table["most"], groups = np.broadcast_to(most, len(means)), table["group"]
+        for i in range(len(settings.q)):
+            table[f"lower{i}"], table[f"upper{i}"] = limits[groups, i].T
+            table[f"tied{i}"], table[f"mean{i}"] = tied[groups, i], means[:, i]
+        found = search.rows.collect(self._sum_by_group(_scored(search, table, len(settings.q))))
 
         def column(name: str) -> np.ndarray:
             """With shape ``(groups, 1, 1)``. A group with no values has no row, and gets zero."""
@@ -95,7 +129,8 @@ class SqlScores(Scores):
 
     def _estimate_ranks(self) -> tuple[Array, Array | None]:
         """The two ranks beside each estimate, and under `resolution` the lower one by itself."""
-        n = np.maximum(self._search.sizes, 1)[:, None, None]
+        n = self._search.sizes[:, None, None]
+        n = np.maximum(size_of_weights(HOST, n) if self._search.is_weighted else n, 1)
         ranks, _ = estimate_ranks(HOST, self._settings.q, n)
         return ranks, None if self._settings.resolution is None else ranks[..., :1]
 
@@ -157,17 +192,31 @@ def _with_stretch(search: Search, by_time: nw.LazyFrame[Any]) -> nw.LazyFrame[An
     return rows.with_columns(stretch=nw.max_horizontal(among_longer, among_shorter).cast(nw.Int64))
 
 
-def _scored(search: Search, totals: nw.LazyFrame[Any], whole: Centring) -> nw.LazyFrame[Any]:
-    """The `totals` with each cluster's score, as ``v0``, ``v1`` and so on."""
-    table: Arrays = {"group": np.arange(search.sizes.size), "n": search.sizes.astype(float)}
-    tied, means = np.broadcast_arrays(whole.tied, whole.mean)
-    size, n = nw.col("size").cast(nw.Float64), nw.col("n")
-    scores = {}
-    for i in range(tied.shape[1]):
-        table[f"tied{i}"], table[f"mean{i}"] = tied[:, i, 0], means[:, i, 0]
-        above, below, tie, mean = (
-            nw.col(f"{name}{i}").cast(nw.Float64) for name in ("above", "below", "tied", "mean")
-        )
-        total = (1 - tie) * above - (1 + tie) * below + (tie - mean) * size
-        scores[f"v{i}"] = total * (n / (n - size).clip(1.0))
-    return search.rows.join(totals, table).with_columns(**scores)
+def _means_of_strata(
+    search: Search, limits: np.ndarray, tied: np.ndarray
+) -> tuple[Arrays, np.ndarray]:
+    """The `total` weight of each stratum of each group, and its mean sign at each quantile."""
+    totals, each_q = _totals(search, limits, STRATUM), range(limits.shape[1])
+    found = search.rows.collect(totals.with_columns(nw.all().cast(nw.Int64)))
+    table = {"group": found["group"], STRATUM: found[STRATUM], "total": 1.0 * found["size"]}
+    above, below = (np.column_stack([found[f"{x}{i}"] for i in each_q]) for x in ("above", "below"))
+    means = mean_signs(HOST, table["total"][:, None], above, below, tied[found["group"]])
+    return table, np.asarray(means)
+
+
+def _scored(search: Search, table: Arrays, n_quantiles: int) -> nw.LazyFrame[Any]:
+    """A row for each unit of each group, with its size, and its scores as ``v0`` and so on."""
+    rows = search.rows
+    weight = nw.col(COUNT) if rows.counted else nw.lit(1, nw.Int64)
+    terms = {"size": weight, "leverage": weight / nw.col("total")}
+    for i in range(n_quantiles):
+        unless_above = nw.when(nw.col(f"upper{i}") > X).then(-1.0).otherwise(nw.col(f"tied{i}"))
+        sign = nw.when(nw.col(f"lower{i}") < X).then(1.0).otherwise(unless_above)
+        terms[f"v{i}"] = weight * (sign - nw.col(f"mean{i}"))
+    is_clustered = CLUSTER in rows.rows.collect_schema()
+    keys = ["group", "most", CLUSTER] if is_clustered else ["group", "most"]
+    units = rows.join(rows.present(), table).select(*keys, **terms)
+    if is_clustered:
+        units = units.group_by(*keys).agg(nw.col(*terms).sum())
+    left = 1 - nw.min_horizontal("leverage", "most")
+    return units.with_columns(nw.col(f"v{i}") / left for i in range(n_quantiles))

@@ -12,7 +12,7 @@ from quantboot._backends import Backend, elementwise
 from quantboot._intervals.diagnostics import (
     CAPPED,
     HEAPED,
-    UNIT_COUNTS,
+    QUOTED,
     Diagnostic,
     Flags,
     as_bits,
@@ -71,7 +71,7 @@ def difference_fields(
     fields = finish_difference(
         settings, effect, control, treatment, interval, flags, undefined, replicates
     )
-    return fields | _unit_counts(arms)
+    return fields | _quoted_figures(arms)
 
 
 def finish_difference(
@@ -127,7 +127,7 @@ def quantile_fields(
         standard_error = width / (2 * backend.clip(backend.reals(level.z), 0.5))
     undefined = why_undefined(backend, settings, arm, x, 0)
     fields = finish_quantile(backend, settings, x, standard_error, flags, undefined, missing)
-    return fields | _unit_counts([arm])
+    return fields | _quoted_figures([arm])
 
 
 def finish_quantile(
@@ -178,13 +178,10 @@ def replicate_fields(backend: Backend, settings: Settings, arm: Arm, x: Quantile
     return _with_diagnostics(backend, {"bootstrap_distribution": x.at_ranks}, undefined, 0)
 
 
-def _unit_counts(arms: Sequence[Arm]) -> Fields:
-    """How many units each arm has whose design needs some, for the warning to quote."""
-    return {
-        UNIT_COUNTS[at]: arm.scores.sums().n_units
-        for at, arm in enumerate(arms)
-        if arm.design.min_units
-    }
+def _quoted_figures(arms: Sequence[Arm]) -> Fields:
+    """What each arm's design may quote in a warning."""
+    figures = {QUOTED[at]: arm.design.figure(arm.scores) for at, arm in enumerate(arms)}
+    return {name: figure for name, figure in figures.items() if figure is not None}
 
 
 def _worse_bucket(backend: Backend, *arms: Interpolation | None) -> Fields:

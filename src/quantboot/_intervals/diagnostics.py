@@ -62,9 +62,9 @@ HEAPED = Diagnostic.HEAP_IN_CONTROL, Diagnostic.HEAP_IN_TREATMENT
 CAPPED = Diagnostic.CAP_IN_CONTROL, Diagnostic.CAP_IN_TREATMENT
 _THIN = Diagnostic.THIN_CONTROL, Diagnostic.THIN_TREATMENT
 
-#: The fields that hold each arm's number of units, and all that only the warning needs.
-UNIT_COUNTS = "units_in_control", "units_in_treatment"
-FOR_THE_WARNING = ("bucket_lower", "bucket_upper", *UNIT_COUNTS)
+#: The fields that hold each arm's `Design.figure`, and all that only the warning needs.
+QUOTED = "figure_of_control", "figure_of_treatment"
+FOR_THE_WARNING = ("bucket_lower", "bucket_upper", *QUOTED)
 
 # Each of these can make a bound infinite, and says so better than NOT_FINITE does.
 _UNBOUNDED = Diagnostic.THIN_TAIL | Diagnostic.FEW_RESAMPLES | Diagnostic.ZERO_CONTROL
@@ -287,7 +287,7 @@ def explain(
             hit = (bits & sum(by_arm)) != 0
             text = design.explain(settings, doubt, hit.any(axis=1))
             sentences.append(f"At {_place(settings, hit)}, {text}")
-            sentences[-1] += _which_arms(settings, bits, by_arm, figures)
+            sentences[-1] += _which_arms(settings, design, doubt, bits, figures, by_arm)
     return sentences
 
 
@@ -298,16 +298,21 @@ def _arms(settings: Settings, present: int, by_arm: Sequence[int]) -> str:
 
 
 def _which_arms(
-    settings: Settings, bits: np.ndarray, by_arm: Sequence[int], figures: Mapping[str, np.ndarray]
+    settings: Settings,
+    design: Design,
+    doubt: int,
+    bits: np.ndarray,
+    figures: Mapping[str, np.ndarray],
+    by_arm: Sequence[int],
 ) -> str:
-    """A sentence that names the arms in doubt, with the fewest units of each if it has any."""
-    counts = []
-    for name, bit, field in zip(_ARMS, by_arm, UNIT_COUNTS, strict=False):
+    """A sentence that names the arms in `doubt`, with what their design quotes of each."""
+    quotes = []
+    for name, bit, field in zip(_ARMS, by_arm, QUOTED, strict=False):
         found = figures[field][bits & bit != 0] if field in figures else np.empty(0)
-        if found.size and np.isfinite(fewest := found.min()):
-            counts.append(f"{'the sample' if settings.is_one_sample else name} has {fewest:,.0f}")
-    if counts:
-        return f" Here {' and '.join(counts)}."
+        if found.size and np.isfinite(found).all() and (words := design.quote(doubt, found)):
+            quotes.append(f"{'the sample' if settings.is_one_sample else name} {words}")
+    if quotes:
+        return f" Here {' and '.join(quotes)}."
     arms = _arms(settings, int(np.bitwise_or.reduce(bits, axis=None)), by_arm)
     return f" This concerns {arms}." if arms else ""
 

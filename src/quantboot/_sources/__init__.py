@@ -63,6 +63,8 @@ class Source(ABC):
     size: Size
     #: A bound on `size` that is known on the host. Tables of ranks take their width from it.
     max_n: int
+    #: Whether the ranks count units of weight. Then `max_n` is the number of rows.
+    is_weighted: bool = False
     #: Which columns hold NaN, with shape ``(*batch, 1, 1)``, or one bool for all of them.
     has_nan: Array | bool = False
     #: Which columns are not what the caller said, such as sorted, in the form of `has_nan`.

@@ -66,9 +66,17 @@ class _Ties(NamedTuple):
 
 
 def spread_ties(
-    backend: Backend, source: Source, ranks: Array, span: int, resolution: float
+    backend: Backend,
+    source: Source,
+    ranks: Array,
+    span: int,
+    resolution: float,
+    worth: Array | float,
 ) -> tuple[Array, Interpolation]:
-    """The spread values at `ranks`, and the bucket of each row's first rank, the estimate's."""
+    """The spread values at `ranks`, and the bucket of each row's first rank, the estimate's.
+
+    `worth` is how many values a rank stands for, which is 1 unless they are weighted.
+    """
     xp = backend.xp
     ranks, places = distinct_ranks(backend, ranks)
     ties = _ties_at(source, ranks, span, resolution)
@@ -83,7 +91,8 @@ def spread_ties(
     value, own_share = (backend.rows.gather(x, first) for x in (ties.value, share))
     edges = backend.reals(value) + backend.reals([resolution * x for x in (-1.5, -0.5, 0.5, 1.5)])
     below = source.count_below(edges)
-    counts, widths = below[..., 1:] - below[..., :-1], backend.reals([1.0, 1.0, 1.0])
+    counts = worth * backend.reals(below[..., 1:] - below[..., :-1])
+    widths = backend.reals([1.0, 1.0, 1.0])
     error = resolution * (tilted(backend, own_share, counts, widths) - own_share)
     too_close = xp.any(ties.too_close & is_finite, axis=-1, keepdims=True)
     is_heaped = _is_heaped(backend, counts[..., :1], counts[..., 1:2], counts[..., 2:])
@@ -94,7 +103,7 @@ def spread_ties(
 @elementwise
 def _is_heaped(backend: Backend, before: Array, own: Array, after: Array) -> Array:
     """Whether a tie towers over the steps beside it. Then it is no rounding of smooth values."""
-    own, beside = backend.reals(own), backend.reals(backend.xp.maximum(before, after))
+    beside = backend.xp.maximum(before, after)
     deviation = backend.xp.sqrt(own + beside)
     return (own > _HEAP_RATIO * beside) & (own - beside > _HEAP_DEVIATIONS * deviation)
 

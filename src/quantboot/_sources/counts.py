@@ -52,7 +52,8 @@ class Counts(Counted):
     """A sample given as values and their frequencies, as ``GROUP BY value`` returns it.
 
     The answer is exactly that for ``numpy.repeat(values, counts)``, at a cost that follows the
-    number of values and not their total.
+    number of values and not their total. So a count says that the value really occurred that
+    often. If a row only stands for that many, as in a sampled log, use `Weighted`.
 
     Parameters
     ----------
@@ -203,7 +204,8 @@ def _checked_total(backend: Backend, counts: Array, is_cumulative: bool) -> int:
         if not xp.all(xp.isfinite(reals) & (reals == xp.floor(reals))):
             raise ValueError(
                 "counts must be whole numbers, but some are fractional, infinite or missing. "
-                "They are frequencies, not weights or rates: for counters, subtract two readings."
+                "They are frequencies, not weights or rates: for counters, subtract two readings. "
+                "For a sampled log, use Weighted, or `weight` in a table."
             )
         total = float(xp.max(reals) if is_cumulative and 0 not in reals.shape else xp.sum(reals))
     if counts.ndim == 1 and total > _MARGIN * backend.max_size:

@@ -1,0 +1,224 @@
+"""Values with weights, read as if each occurred in proportion to its weight.
+
+The weights of a column are scaled to a huge total and rounded, which makes them counts. So a rank
+stands for a share of the total weight, and sums of weights are exact in any order.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from quantboot._backends import HOST, Backend
+from quantboot._sources import Request, Source
+from quantboot._sources.arrays import ArraySample, gather_by_quantile, search_by_quantile
+from quantboot._sources.dtypes import extremes, next_above, next_below, padded, to_sortable
+from quantboot._types import Array, Size
+
+#: This many rows stay in the processor's cache through a run of steps.
+ROWS_IN_CACHE = 2**15
+
+_MIN_TO_BRACKET, _MAX_SHARE_TO_BRACKET = 2**17, 0.5
+# A bracket reaches this many standard errors of the pilot beyond the ranks that will be read.
+_DEVIATIONS = 4
+
+
+@dataclass(eq=False, kw_only=True)
+class WeightedSample(ArraySample):
+    """It has "weights" among its labels, or "strata" from which it will get some."""
+
+    _arrays = (*ArraySample._arrays, "thin_stratum")
+    _constants = ("n_strata",)
+    invalid_input_message = (
+        "has weights that are negative, infinite or missing, or strata that are out of range"
+    )
+
+    #: With strata: how many there are, and once the arms are balanced, the code of the thinnest
+    #: in each column if that is too thin, or -1. Its shape is ``(*batch, 1)``.
+    n_strata: int = 1
+    thin_stratum: Array | None = None
+
+    def source(self, backend: Backend, request: Request) -> Source:
+        return WeightedSource(backend, self, request)
+
+
+def present_weights(
+    backend: Backend, sample: ArraySample, unit: np.dtype | None
+) -> tuple[Array, Array, Array | bool]:
+    """The values with no NaN, their weights with 0 for each that is missing, and `has_nan`."""
+    xp, weights = backend.xp, backend.reals(sample.labels["weights"])
+    values = to_sortable(backend, sample.values, unit)
+    if (masked := sample.masked()) is not None:
+        weights = xp.where(masked, 0.0, weights)
+    is_nan = values != values
+    if (nulls := sample.counted_as_nan()) is not None:
+        is_nan = is_nan | nulls
+    if backend.known_all_false(is_nan):
+        return values, weights, False
+    has_nan = backend.rows.any(is_nan & (weights > 0))[..., None]
+    if backend.is_float(values):  # Libraries disagree on where NaN sorts.
+        values = xp.where(is_nan, math.inf, values)
+    return values, xp.where(is_nan, 0.0 * weights, weights), has_nan
+
+
+def power_above(backend: Backend, total: Array) -> Array:
+    """A power of two near or above each `total`. Dividing by it keeps whole weights exact."""
+    xp = backend.xp
+    return 2.0 ** xp.ceil(xp.log(xp.where(total > 0, total, 1.0)) / math.log(2))
+
+
+def size_of_weights(backend: Backend, total: Array) -> Array:
+    """The size that a source gives for a `total` of scaled weights: a hair less than that.
+
+    A share that falls exactly on the end of a value's weight then reads that value, as
+    ``numpy.quantile`` does, however the weights were rounded.
+    """
+    hair = 2**34 if backend.real == backend.xp.float64 else 2**24
+    return total - (total + (hair - 1)) // hair
+
+
+class _Ordered(NamedTuple):
+    """Some or all of the values in order, and the rank at which the weight of each ends."""
+
+    values: Array
+    last_ranks: Array
+
+
+class WeightedSource(Source):
+    """`max_n` is the number of rows, which bounds the effective size and not `size`."""
+
+    is_weighted = True
+
+    def __init__(self, backend: Backend, sample: WeightedSample, request: Request) -> None:
+        self.backend, self.max_n, self._request, xp = backend, sample.max_n, request, backend.xp
+        self.values, weights, self.has_nan = present_weights(backend, sample, request.unit)
+        total = xp.sum(weights, axis=-1, keepdims=True)
+        is_invalid = ~xp.isfinite(total)
+        if backend is not HOST:  # There the weights have been checked.
+            is_invalid = is_invalid | backend.rows.any(weights < 0)
+        self.invalid_input = is_invalid[..., None]
+        if not backend.known_all_false(is_invalid):
+            weights, total = xp.where(is_invalid, 0.0, weights), xp.where(is_invalid, 0.0, total)
+        #: The weights as whole numbers in floats, and their total.
+        self.weights = _scaled(backend, weights, total)
+        self.total = xp.sum(self.weights, axis=-1, keepdims=True)
+        self.size: Size = size_of_weights(backend, backend.indexes(self.total))[..., None]
+
+    def values_at(self, ranks: Array, span: int) -> Array:
+        brackets = self._brackets
+        if brackets is not None:
+            found = np.searchsorted(brackets.ordered.last_ranks, ranks)
+            if brackets.is_kept[found].all():
+                return brackets.ordered.values[found]
+        values, last_ranks = self._ordered
+        places = search_by_quantile(self.backend, last_ranks, ranks)
+        return gather_by_quantile(
+            self.backend, values, self.backend.clip(places, most=self.max_n - 1)
+        )
+
+    def count_below(self, edges: Array) -> Array:
+        backend, brackets = self.backend, self._brackets
+        is_near = brackets is not None and brackets.hold(np.asarray(edges))
+        values, last_ranks = brackets.ordered if brackets and is_near else self._ordered
+        places = search_by_quantile(backend, backend.reals(values), edges)
+        totals = gather_by_quantile(backend, last_ranks, backend.clip(places - 1, 0))
+        return backend.clip(backend.xp.where(places > 0, totals, 0), most=self.size)
+
+    def release(self) -> None:
+        vars(self).pop("_ordered", None)
+
+    @cached_property
+    def _ordered(self) -> _Ordered:
+        xp, rows = self.backend.xp, self.backend.rows
+        order = xp.argsort(self.values, axis=-1, stable=False)
+        totals = xp.cumulative_sum(rows.gather(self.weights, order), axis=-1)
+        return _Ordered(rows.gather(self.values, order), self.backend.indexes(totals))
+
+    @cached_property
+    def _brackets(self) -> _Brackets | None:
+        is_one_column = self.values.ndim == self.weights.ndim == 1
+        if self.backend is not HOST or not is_one_column or self.max_n < _MIN_TO_BRACKET:
+            return None
+        return _bracketed(np.asarray(self.values), np.asarray(self.weights), self._request)
+
+
+def _scaled(backend: Backend, weights: Array, total: Array) -> Array:
+    """The `weights`, scaled so that their `total` is huge but still fits, and rounded."""
+    xp, is_wide = backend.xp, backend.real == backend.xp.float64
+    counts = weights / power_above(backend, total)
+    counts *= 2.0**52 if is_wide else 2.0**30
+    if backend is HOST:
+        return np.rint(counts, out=np.asarray(counts))
+    # With 32 bits, rounding would lose too much of each weight in a long column.
+    return xp.round(counts) if is_wide else counts
+
+
+class _Brackets(NamedTuple):
+    """One column, of which only the values in some brackets are in order."""
+
+    #: Each range outside the brackets is one placeholder, which has the weight of all its values.
+    ordered: _Ordered
+    is_kept: np.ndarray
+    #: The least and the greatest value of each bracket.
+    lows: np.ndarray
+    highs: np.ndarray
+
+    def hold(self, edges: np.ndarray) -> bool:
+        """Whether the weight below each of the `edges` is known."""
+        return bool(np.all(self.lows.searchsorted(edges, "right") > self.highs.searchsorted(edges)))
+
+
+def _bracketed(x: np.ndarray, weights: np.ndarray, request: Request) -> _Brackets | None:
+    """Weigh what lies below each bracket, and order only what lies in it, if that is quicker."""
+    if (bounds := _guess_brackets(x, weights, request)) is None:
+        return None
+    below, kept = np.zeros(len(bounds)), []
+    for start in range(0, x.size, ROWS_IN_CACHE):
+        block, own = x[start : start + ROWS_IN_CACHE], weights[start : start + ROWS_IN_CACHE]
+        is_inside = np.zeros(block.size, bool)
+        for at, (low, high) in enumerate(bounds):
+            is_below = block < low
+            below[at] += own @ is_below
+            is_inside |= (block <= high) ^ is_below
+        kept.append(start + np.flatnonzero(is_inside))
+    rows = np.concatenate(kept)
+    rows = rows[x[rows].argsort()]
+    values, totals = x[rows], np.cumulative_sum(weights[rows], include_initial=True)
+
+    # What was not kept below a bracket raises the ranks of all that was kept from there on.
+    firsts = values.searchsorted(bounds[:, 0])
+    skipped = (below - totals[firsts]).repeat(np.diff(firsts, append=values.size))
+    # A placeholder has the value before its bracket, so that it counts as below the bracket.
+    before = next_below(bounds[:, 0])
+    last_ranks = np.insert(totals[1:] + skipped, firsts, below).astype(np.int64)
+    is_kept = np.append(np.insert(np.ones(values.size, bool), firsts, False), False)
+    return _Brackets(_Ordered(np.insert(values, firsts, before), last_ranks), is_kept, *bounds.T)
+
+
+def _guess_brackets(x: np.ndarray, weights: np.ndarray, request: Request) -> np.ndarray | None:
+    """The ends of brackets that rise and do not touch, with shape ``(brackets, 2)``."""
+    rows = np.random.default_rng(0).integers(x.size, size=int(x.size ** (2 / 3)))
+    rows = rows[x[rows].argsort()]
+    if not (total := weights[rows].sum()):
+        return None
+    pilot, shares = x[rows], weights[rows] / total
+    cdf, squares, q = shares.cumsum(), (shares**2).cumsum(), np.sort(request.q)
+    # This is the standard error of the pilot's own share below each quantile.
+    below = squares[cdf[:-1].searchsorted(q)]
+    error = np.sqrt((1 - q) ** 2 * below + q**2 * (squares[-1] - below))
+    margin = error * (_DEVIATIONS + request.reach * math.sqrt(rows.size / x.size))
+    firsts, lasts = cdf.searchsorted(q - margin) - 8, cdf.searchsorted(q + margin) + 8
+    if np.sum(lasts - firsts) > _MAX_SHARE_TO_BRACKET * rows.size:
+        return None
+    least, greatest = extremes(x.dtype)
+    lows = np.where(firsts < 0, least, pilot.take(firsts, mode="clip"))
+    highs = np.where(lasts >= rows.size, greatest, pilot.take(lasts, mode="clip"))
+    if request.resolution:
+        lows, highs = padded(lows, highs, request.resolution)
+    lows, highs = np.minimum.accumulate(lows[::-1])[::-1], np.maximum.accumulate(next_above(highs))
+    apart = next_below(lows[1:]) > highs[:-1]
+    return np.column_stack([lows[np.append(True, apart)], highs[np.append(apart, True)]])
