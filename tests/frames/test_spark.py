@@ -1,4 +1,7 @@
-"""The tests of the other lazy engines, on a local Spark session."""
+"""The tests of the other lazy engines, on a local Spark session and through Spark Connect."""
+
+import socket
+from contextlib import ExitStack
 
 import numpy as np
 import pyarrow as pa
@@ -40,25 +43,47 @@ from test_table_options import (  # noqa: F401
 from test_verdicts import test_verdicts_with_every_design  # noqa: F401
 
 sql = pytest.importorskip("pyspark.sql")
+# Spark Connect 4.3 says this of pandas 3 on import, although no table here goes through pandas.
+pytestmark = pytest.mark.filterwarnings("ignore:PySpark does not yet fully support pandas")
 
 
-@pytest.fixture(scope="module")
-def make(tmp_path_factory):
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("SPARK_LOCAL_IP", "127.0.0.1")
-        session = (
-            sql.SparkSession.builder.master("local[2]")
-            .config("spark.driver.host", "127.0.0.1")
-            .config("spark.ui.enabled", "false")
-            .config("spark.sql.adaptive.enabled", "false")
-            # Else the optimiser would itself run each query over the rows, one at a time.
-            .config("spark.sql.execution.arrow.localRelationThreshold", "0")
-            .config("spark.sql.shuffle.partitions", "2")
-            .config("spark.sql.warehouse.dir", str(tmp_path_factory.mktemp("warehouse")))
-            .getOrCreate()
+@pytest.fixture(scope="module", params=["classic", "connect"])
+def make(request, tmp_path_factory):
+    builder = (
+        sql.SparkSession.Builder()
+        .master("local[2]")
+        .config("spark.driver.host", "127.0.0.1")
+        .config("spark.ui.enabled", "false")
+        .config("spark.sql.adaptive.enabled", "false")
+        # Else the optimiser would itself run each query over the rows, one at a time.
+        .config("spark.sql.execution.arrow.localRelationThreshold", "0")
+        .config("spark.sql.shuffle.partitions", "2")
+        .config("spark.sql.warehouse.dir", str(tmp_path_factory.mktemp("warehouse")))
+    )
+    if is_connect := request.param == "connect":
+        pytest.importorskip("grpc", reason="needs pyspark[connect]")
+        port = free_port()
+        builder = (
+            builder.config("spark.plugins", "org.apache.spark.sql.connect.SparkConnectPlugin")
+            .config("spark.connect.grpc.binding.address", "127.0.0.1")
+            .config("spark.connect.grpc.binding.port", port)
         )
-    yield session.createDataFrame
-    session.stop()
+    with pytest.MonkeyPatch.context() as patch, ExitStack() as sessions:
+        patch.setenv("SPARK_LOCAL_IP", "127.0.0.1")
+        session = sessions.enter_context(builder.getOrCreate())
+        if is_connect:
+            from pyspark.sql.connect.session import SparkSession
+
+            patch.setenv("SPARK_CONNECT_MODE_ENABLED", "1")
+            session = SparkSession.builder.remote(f"sc://127.0.0.1:{port}").create()
+            sessions.callback(session.stop)
+        yield session.createDataFrame
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
 
 
 @pytest.mark.parametrize(

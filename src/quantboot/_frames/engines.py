@@ -200,6 +200,8 @@ class _Spark(Engine):
         )
 
     def nan_to_null(self, frame: NativeTable, names: Sequence[str]) -> NativeTable:
+        if not names:  # Spark Connect 4.3 fails an assertion on `withColumns({})`.
+            return frame
         return frame.withColumns(
             {name: self._sql.when(~self._sql.isnan(name), self._sql.col(name)) for name in names}
         )
