@@ -210,8 +210,8 @@ def test_the_example_in_the_guide():
     page = (Path(__file__).parents[2] / "docs" / "gpu.md").read_text()
     names = {}
     exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names)
-    assert names["slower"].shape == (2, 200)
-    assert names["moved"].tolist() == [0, 1, 2]
+    assert names["passes"].shape == (2, 200)
+    assert names["held"].tolist() == [0, 1, 2]
     assert names["result"].reliable.get().all()
 
 

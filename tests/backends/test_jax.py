@@ -2,6 +2,7 @@
 
 import math
 import pickle
+import re
 import subprocess
 import sys
 from functools import partial
@@ -283,6 +284,61 @@ def test_export_for_cuda_has_no_callback_and_keeps_the_sort(options):
     # JAX 0.8 exports the error function as a custom call, which XLA compiles like any other step.
     assert "custom_call" not in program.replace("custom_call @mhlo.erf(", "")
     assert len(program) < 10**6
+
+
+SAMPLES = {
+    "array": lambda x, codes, edges: x,
+    "sorted": lambda x, codes, edges: qb.Sorted(edges),
+    "counts": lambda x, codes, edges: qb.Counts(x, codes),
+    "histogram": lambda x, codes, edges: qb.Histogram(codes, edges),
+    "grouped": lambda x, codes, edges: qb.Grouped(x, codes, 50),
+    "clustered": lambda x, codes, edges: qb.Clustered(x, codes),
+    "series": lambda x, codes, edges: qb.TimeSeries(x, codes),
+    "runs": lambda x, codes, edges: qb.Runs([x, edges]),
+}
+
+
+def sample_arrays():
+    return normal(1000), jnp.arange(1000) % 50, jnp.arange(1001.0)
+
+
+@pytest.mark.parametrize("kind", SAMPLES)
+def test_an_eager_call_under_a_transfer_guard(kind):
+    arrays = sample_arrays()
+    with jax.transfer_guard("disallow"):
+        sample = SAMPLES[kind](*arrays)
+        found = diff(sample, sample, rng=0)
+    assert_close(found, diff(sample, sample, rng=0))
+
+
+def exported_for(platform, kind):
+    def call(*arrays):
+        return qb.quantile_ci(SAMPLES[kind](*arrays))
+
+    return jax.export.export(jax.jit(call), platforms=[platform])(*sample_arrays()).mlir_module()
+
+
+@pytest.mark.parametrize("kind", ["array", "grouped", "counts"])
+def test_export_for_a_tpu_takes_no_bits_of_float64(kind):
+    with jax.enable_x64(True):
+        assert re.search("bitcast_convert.*f64", exported_for("cuda", kind))
+        assert not re.search("bitcast_convert.*f64", exported_for("tpu", kind))
+
+
+def test_the_sorts_for_a_tpu_give_what_the_others_do(monkeypatch):
+    with jax.enable_x64(True):
+        x = jnp.array([2.0, np.nan, -np.inf, -3.0, np.inf, 0.0])
+        rows = backend_for(x).rows
+        expected = rows.sort_with_nan(x), rows.argsort(x[2:])
+        monkeypatch.setattr(jax.lax, "platform_dependent", lambda x, tpu, default: tpu(x))
+        assert_close((rows.sort_with_nan(x), rows.argsort(x[2:])), expected)
+
+
+def test_export_for_cuda_sorts_groups_by_unsigned_keys():
+    with jax.enable_x64(True):
+        program = exported_for("cuda", "grouped")
+    keys = re.findall(r"stablehlo.sort.*\n.*?: tensor<(\w+)>", program)
+    assert set(keys) == {"ui64"}
 
 
 def test_more_values_than_an_index_can_count_are_refused():

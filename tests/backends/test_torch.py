@@ -159,6 +159,36 @@ def test_a_device_without_float64(options):
         assert ((found - bound).abs() < 0.2 * expected.standard_error).all()
 
 
+@pytest.mark.parametrize("options", OPTIONS, ids=str)
+def test_autocast_changes_nothing(options):
+    arms = normal(4000), normal(4000, seed=1)
+    with WithoutFloat64():
+        expected = qb.quantile_diff_ci(*arms, [0.5, 0.9], rng=0, **options)
+        with torch.autocast("cpu"):
+            found = qb.quantile_diff_ci(*arms, [0.5, 0.9], rng=0, **options)
+            assert torch.is_autocast_enabled("cpu")
+    assert all(map(torch.equal, tensors(found), tensors(expected)))
+
+
+@pytest.mark.filterwarnings("ignore::quantboot.UnreliableIntervalWarning")
+@pytest.mark.parametrize("options", OPTIONS, ids=str)
+@pytest.mark.parametrize("wrap", [lambda x: x, lambda x: qb.Counts(x, x.long())])
+def test_a_device_sorts_only_contiguous_tensors(wrap, options):
+    contiguous = []
+
+    class RecordSorts(TorchFunctionMode):
+        def __torch_function__(self, function, types, args=(), kwargs=None):
+            if function in (torch.sort, torch.argsort):
+                contiguous.append(args[0].is_contiguous())
+            return function(*args, **(kwargs or {}))
+
+    x = torch.empty(500, 3, device="meta")
+    with RecordSorts():
+        qb.quantile_diff_ci(wrap(x), x, [0.5, 0.9], rng=0, **options)
+    assert contiguous
+    assert all(contiguous)
+
+
 def test_more_values_than_float32_can_count():
     n = 2**25 + 3
     x = torch.arange(n, dtype=torch.int32)

@@ -34,8 +34,8 @@ class Backend:
     #: Whether `elementwise` functions go to `run_fused`.
     fuses = False
 
-    def __init__(self, array: Array) -> None:
-        self.xp: Namespace = array_api_compat.array_namespace(array)
+    def __init__(self, array: Array, xp: Namespace | None = None) -> None:
+        self.xp: Namespace = xp or array_api_compat.array_namespace(array)
         self.name: str = type(array).__module__.partition(".")[0]
         self.device: Any = array_api_compat.device(array)
         #: Where the data lives, to compare with the other arm's. None if that is not decided yet.
@@ -185,6 +185,10 @@ class Rows:
     def sort(self, x: Array) -> Array:
         """A sorted copy of values that hold no NaN."""
         return self.backend.xp.sort(x, axis=-1, stable=False)
+
+    def argsort(self, x: Array, stable: bool = False) -> Array:
+        """The positions that would sort values that hold no NaN."""
+        return self.backend.xp.argsort(x, axis=-1, stable=stable)
 
     def sort_with_nan(self, x: Array) -> Array:
         """A sorted copy of floats, in which NaN has become infinity."""

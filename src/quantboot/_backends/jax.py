@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from quantboot._backends.generic import Backend, Rows, Side, State
 from quantboot._backends.random import Random, UniformDraws, checked_seed, short_seed
 from quantboot._backends.tracing import Record
 from quantboot._settings import Settings
-from quantboot._types import Array, Fields
+from quantboot._types import Array, Fields, Namespace
 
 
 class JaxBackend(Backend):
@@ -33,7 +33,8 @@ class JaxBackend(Backend):
                 "a fixed length, and pad shorter samples with NaN under nan_policy='omit'. For a "
                 "symbolic batch, call quantboot on one row and map it with jax.vmap."
             )
-        super().__init__(array)
+        # array-api-compat would make an array to find the namespace, which a transfer guard stops.
+        super().__init__(array, cast(Namespace, jnp))
         self.name = "jax"
         self.device = None  # With no device of their own, constants follow the data.
         self.location = array.devices() if self.is_readable(array) else None
@@ -77,6 +78,8 @@ class JaxBackend(Backend):
             jax.numpy_rank_promotion("allow"),
             jax.numpy_dtype_promotion("standard"),
             jax.default_matmul_precision("highest"),
+            # The data is on the device already, so only a seed or a constant can go there.
+            jax.transfer_guard_host_to_device("allow"),
             super().context(),
         ):
             yield
@@ -130,6 +133,13 @@ class _JaxRows(Rows):
 
     def sort(self, x: jax.Array) -> jax.Array:
         return sort_by_keys(x)
+
+    def argsort(self, x: jax.Array, stable: bool = False) -> jax.Array:
+        return _sort_on_any_device(
+            lambda x: jnp.argsort(_to_unsigned(to_keys(x)), stable=stable),
+            lambda x: jnp.argsort(x, stable=stable),
+            x.astype(np.uint8) if x.dtype == bool else x,
+        )
 
     def any(self, flags: jax.Array) -> jax.Array:
         return self.count(flags) > 0  # XLA would write the flags out, and compile five kernels
@@ -186,7 +196,31 @@ def _is_compiling() -> bool:
 
 def sort_by_keys(x: jax.Array) -> jax.Array:
     """Sort along the last axis. NaN becomes infinity."""
-    return from_keys(lax.sort(to_keys(x), is_stable=False), x.dtype)
+    return _sort_on_any_device(
+        lambda x: from_keys(lax.sort(to_keys(x), is_stable=False), x.dtype),
+        lambda x: lax.sort(jnp.where(jnp.isnan(x), math.inf, x), is_stable=False),
+        x,
+    )
+
+
+def _sort_on_any_device(
+    by_keys: Callable[[jax.Array], jax.Array],
+    as_floats: Callable[[jax.Array], jax.Array],
+    x: jax.Array,
+) -> jax.Array:
+    """A TPU emulates float64 and cannot give its bits, so there it is sorted as it is."""
+    if x.dtype != np.float64:
+        return by_keys(x)
+    result: jax.Array = lax.platform_dependent(x, tpu=as_floats, default=by_keys)
+    return result
+
+
+def _to_unsigned(keys: jax.Array) -> jax.Array:
+    """Keys in the same order. On a GPU, XLA's radix sort of pairs takes no signed 64-bit key."""
+    if jnp.issubdtype(keys.dtype, jnp.unsignedinteger):
+        return keys
+    unsigned = np.dtype(f"u{keys.dtype.itemsize}")
+    return keys.astype(unsigned) ^ unsigned.type(1 << 8 * unsigned.itemsize - 1)
 
 
 def search_sorted(table: jax.Array, values: jax.Array, side: Side) -> jax.Array:

@@ -1,6 +1,7 @@
 """PyTorch."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from types import SimpleNamespace
 from typing import Any, cast
 
@@ -79,6 +80,14 @@ class TorchBackend(Backend):
     def normal_quantile(self, probability: torch.Tensor) -> torch.Tensor:
         return torch.special.ndtri(probability)
 
+    @contextmanager
+    def context(self) -> Iterator[None]:
+        with super().context(), ExitStack() as stack:
+            # Autocast would multiply matrices of probabilities in half precision.
+            if torch.amp.is_autocast_available(self.device.type):
+                stack.enter_context(torch.autocast(self.device.type, enabled=False))
+            yield
+
     def is_readable(self, array: torch.Tensor) -> bool:
         return not (array.is_meta or self._is_transformed)
 
@@ -104,6 +113,14 @@ class _TorchRandom(Random):
 
 
 class _TorchRows(Rows):
+    # On MPS, sorts of tensors that are not contiguous have given wrong values.
+
+    def sort(self, x: torch.Tensor) -> Array:
+        return super().sort(x.contiguous())
+
+    def argsort(self, x: torch.Tensor, stable: bool = False) -> Array:
+        return super().argsort(x.contiguous(), stable)
+
     def searchsorted(self, table: torch.Tensor, values: torch.Tensor, side: Side) -> torch.Tensor:
         if table.ndim > 1:
             table, values = self.broadcast(table, values)

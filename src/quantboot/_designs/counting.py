@@ -109,7 +109,7 @@ def _by_running_sums(
     The array API standard has no scatter, so the totals come from running sums.
     """
     xp, rows = backend.xp, backend.rows
-    order = xp.argsort(ids, axis=-1, stable=False)
+    order = rows.argsort(ids)
     ids, order = rows.gather(ids, order)[..., None, :], order[..., None, :]
     ones = backend.indexes(rows.gather(xp.stack(rows.broadcast(*flags), axis=-2), order))
     running = xp.cumulative_sum(ones, axis=-1, dtype=backend.index)

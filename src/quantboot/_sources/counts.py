@@ -145,7 +145,7 @@ class CountsSource(Source):
             if backend.is_float(values):  # Libraries disagree on where NaN sorts.
                 values = xp.where(is_nan, math.inf, values)
 
-        order = xp.argsort(values, axis=-1, stable=False)
+        order = backend.rows.argsort(values)
         self._values = backend.rows.gather(values, order)
         counts = backend.rows.gather(counts, order)
         self._last_ranks = xp.cumulative_sum(counts, axis=-1, dtype=backend.index)

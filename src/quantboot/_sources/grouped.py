@@ -247,9 +247,9 @@ def sort_groups(
         _sort_each_group(starts, gathered)
         arrays = [*gathered]
     else:
-        xp, rows = backend.xp, backend.rows
-        order = xp.argsort(values, stable=False)
-        order = rows.gather(order, xp.argsort(rows.gather(groups, order), stable=True))
+        rows = backend.rows
+        order = rows.argsort(values)
+        order = rows.gather(order, rows.argsort(rows.gather(groups, order), stable=True))
         edges = backend.arange(0, n_groups + 1)
         starts = rows.searchsorted(rows.gather(groups, order), edges, "left")
         arrays = [rows.gather(array, order) for array in arrays]

@@ -91,9 +91,11 @@ class Histogram(Counted):
         backend = shared_backend(counts=self.counts, edges=self.edges)
         counts, edges = as_counts(backend, self.counts), _as_edges(backend, self.edges)
         leading = (slice(None),) * _axis_of_edges(counts, edges)
+        with backend.context():
+            lower, upper = (edges[(*leading, part, ...)] for part in (slice(-1), slice(1, None)))
         return backend, HistogramSample(
-            values=edges[(*leading, slice(None, -1), ...)],
-            upper=edges[(*leading, slice(1, None), ...)],
+            values=lower,
+            upper=upper,
             counts=counts,
             max_total=self._total,
             cumulative=self.cumulative,
