@@ -97,8 +97,8 @@ def torch(session):
 
 @nox.session
 def spark(session):
-    """`compare` on local PySpark, which needs Java."""
-    session.install("-e", ".[test]", "pyspark>=4")
+    """`compare` on local PySpark, directly and through Spark Connect. It needs Java."""
+    session.install("-e", ".[test]", "pyspark[connect]>=4")
     session.run("pytest", "tests/frames/test_spark.py", *session.posargs)
 
 
@@ -187,6 +187,20 @@ def package(session):
         session.run(python, "-m", "mypy", "--strict", "--config-file=", script, external=True)
         for extra, (script, others) in FIRST_USES.items():
             use(script, f"{wheel}[{extra}]", *others)
+
+
+@nox.session(python="3.11")
+@nox.parametrize("builder", ["3.12", "3.13"])
+def wheel(session, builder):
+    """The kernel's tests on the oldest Python, with a wheel that a later one built."""
+    folder = Path(session.create_tmp()).resolve()
+    shutil.rmtree(folder)
+    build = f"python{builder}", "-m", "pip", "wheel", "--no-deps", "--wheel-dir", folder, "."
+    session.run(*build, env={"QUANTBOOT_KERNEL": "portable"}, external=True, silent=True)
+    (built,) = folder.glob("*-abi3-*.whl")
+    session.install("--force-reinstall", built, "hypothesis", "pytest")
+    # With PYTHONPATH, another build of the kernel could be found first.
+    session.run("pytest", "tests/selection/test_kernel.py", env={"PYTHONPATH": ""})
 
 
 def cuda_version():

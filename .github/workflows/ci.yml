@@ -19,13 +19,14 @@ jobs:
         python: ["3.11"]
         include:
           - { session: newest, python: "3.13" }
+          - { session: wheel, python: "3.12\n3.13\n3.11" } # the last is the default
     steps:
-      - uses: actions/checkout@v4
-      - uses: actions/setup-python@v5
+      - uses: actions/checkout@v7
+      - uses: actions/setup-python@v6
         with:
           python-version: ${{ matrix.python }}
       - if: matrix.session == 'spark'
-        uses: actions/setup-java@v4
+        uses: actions/setup-java@v5
         with:
           distribution: temurin
           java-version: "17"
@@ -39,8 +40,8 @@ jobs:
       matrix:
         os: [ubuntu-latest, ubuntu-24.04-arm, macos-latest, windows-latest]
     steps:
-      - uses: actions/checkout@v4
-      - uses: actions/setup-python@v5
+      - uses: actions/checkout@v7
+      - uses: actions/setup-python@v6
         with:
           python-version: "3.11"
       - run: pip install cibuildwheel
@@ -53,7 +54,7 @@ jobs:
           CIBW_ENVIRONMENT: QUANTBOOT_KERNEL=portable
           CIBW_TEST_REQUIRES: hypothesis pytest
           CIBW_TEST_COMMAND: pytest {project}/tests/selection/test_kernel.py
-      - uses: actions/upload-artifact@v4
+      - uses: actions/upload-artifact@v7
         with:
           name: wheels-${{ matrix.os }}
           path: dist/*.whl

@@ -57,7 +57,8 @@ static int are_rows(const Py_buffer *view, int dtype) {
 
 static PyObject *finish(int is_valid, Py_buffer *views, size_t n_views) {
     for (size_t i = 0; i < n_views; i++) PyBuffer_Release(&views[i]);
-    if (is_valid) Py_RETURN_NONE;
+    /* This is None. From Python 3.12 on, Py_RETURN_NONE takes no reference, which 3.11 needs. */
+    if (is_valid) return Py_BuildValue("");
     PyErr_SetString(PyExc_ValueError, "The kernel's buffers do not fit each other.");
     return NULL;
 }
@@ -230,6 +231,14 @@ static PyObject *py_has_avx2(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(ar
     return PyBool_FromLong(has_avx2());
 }
 
+static PyObject *py_has_vectors(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(args)) {
+#ifdef COMPARE_HALF
+    return PyBool_FromLong(1);
+#else
+    return PyBool_FromLong(0);
+#endif
+}
+
 static PyMethodDef methods[] = {
     {"compare", py_compare, METH_VARARGS, NULL},
     {"look_up", py_look_up, METH_VARARGS, NULL},
@@ -238,6 +247,7 @@ static PyMethodDef methods[] = {
     {"number_ids", py_number_ids, METH_VARARGS, NULL},
     {"inverse_cdf", py_inverse_cdf, METH_VARARGS, NULL},
     {"has_avx2", py_has_avx2, METH_NOARGS, NULL},
+    {"has_vectors", py_has_vectors, METH_NOARGS, NULL},
     {NULL, NULL, 0, NULL},
 };
 

@@ -3,6 +3,11 @@
 `nox -s sanitize` runs this under AddressSanitizer and UBSan.
 """
 
+import runpy
+import sys
+import sysconfig
+from pathlib import Path
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -178,6 +183,39 @@ def test_buffers_that_do_not_fit_are_refused():
     ]:
         with pytest.raises(ValueError, match="do not fit"):
             getattr(compiled, function)(*arguments)
+
+
+@needs_compiled
+def test_the_kernel_owns_the_none_that_it_returns():
+    """`nox -s wheel` runs this on a build by a Python whose own None needs no reference."""
+    arguments = np.ones(1, np.int64), np.ones(1), 1, np.zeros(1), np.empty(1, np.int64)
+    before = sys.getrefcount(None)
+    for _ in range(1000):
+        compiled.inverse_cdf(*arguments)
+    assert abs(sys.getrefcount(None) - before) < 100
+
+
+@needs_compiled
+def test_numpy_scans_where_the_compiler_gave_no_vectors(monkeypatch):
+    x = np.random.default_rng(0).normal(size=10**6)
+    expected = qb.quantile_ci(x).confidence_interval
+    monkeypatch.delenv("QUANTBOOT_KERNEL", raising=False)
+    monkeypatch.setattr("quantboot._backends.numpy.PATHS", ["portable", "numpy"])
+    monkeypatch.setattr(compiled, "has_vectors", lambda: False)
+    for scan in ("compare", "look_up", "histogram"):
+        monkeypatch.delattr(compiled, scan)
+    assert qb.quantile_ci(x).confidence_interval == expected
+    monkeypatch.setenv("QUANTBOOT_KERNEL", "portable")
+    with pytest.raises(AttributeError, match="compare"):
+        qb.quantile_ci(x)
+
+
+def test_free_threaded_python_refuses_to_build_a_kernel_that_was_asked_for(monkeypatch):
+    pytest.importorskip("setuptools")
+    monkeypatch.setenv("QUANTBOOT_KERNEL", "portable")
+    monkeypatch.setitem(sysconfig.get_config_vars(), "Py_GIL_DISABLED", 1)
+    with pytest.raises(SystemExit, match="free-threaded Python"):
+        runpy.run_path(Path(__file__).parents[2] / "setup.py")
 
 
 def test_show_config_names_the_path(path, capsys):

@@ -9,7 +9,7 @@ import numpy as np
 
 from quantboot._api.inputs import Inputs, check_inputs
 from quantboot._backends import HOST, Backend, untraced
-from quantboot._backends.numpy import PATHS, kernel_path
+from quantboot._backends.numpy import PATHS, scan_path
 from quantboot._batches import in_blocks
 from quantboot._core import Algorithm
 from quantboot._designs import Design
@@ -185,9 +185,9 @@ def _rounded(numbers: Array, unit: np.dtype, finer: bool) -> Array:
 def show_config() -> None:
     """Print the versions, the number of threads and the scan kernel in use.
 
-    The kernel is ``avx2``, ``portable``, or ``numpy`` where it was not compiled. They give the same
-    results at different speeds. Set ``QUANTBOOT_KERNEL`` to one of those names to force it, and
-    ``QUANTBOOT_NUM_THREADS`` to choose the number of threads.
+    The kernel is ``avx2``, ``portable``, or ``numpy`` where neither GCC nor Clang compiled it. They
+    give the same results at different speeds. Set ``QUANTBOOT_KERNEL`` to one of those names to
+    force it, and ``QUANTBOOT_NUM_THREADS`` to choose the number of threads.
 
     Examples
     --------
@@ -202,4 +202,4 @@ def show_config() -> None:
             print(f"{package}: {installed.version}")
             break
     print(f"threads: {thread_count()}")
-    print(f"kernel: {kernel_path()} (available: {', '.join(PATHS)})")
+    print(f"kernel: {scan_path()} (available: {', '.join(PATHS)})")

@@ -38,6 +38,14 @@ def kernel_path() -> str:
     return path
 
 
+def scan_path() -> str:
+    """The path for scans. Only GCC and Clang give them vectors, without which NumPy is faster."""
+    path = kernel_path()
+    if path == "portable" and not (os.environ.get("QUANTBOOT_KERNEL") or compiled.has_vectors()):
+        return "numpy"
+    return path
+
+
 class NumpyBackend(Backend):
     synchronous = True
     on_cpu = True

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from quantboot._backends import HOST, Backend
-from quantboot._backends.numpy import kernel_path
+from quantboot._backends.numpy import scan_path
 from quantboot._ranks import rank_window
 from quantboot._select.bracket import (
     MIN_TO_BRACKET,
@@ -129,7 +129,7 @@ def host_sources(arrays: Sequence[np.ndarray | ChunkedArray], request: Request) 
 
 def reads_in_place(x: np.ndarray, q: tuple[float, ...]) -> bool:
     """Whether only a small part of each long column will be copied."""
-    return x.dtype in SCANNABLE and len(q) <= _MAX_QUANTILES_TO_BRACKET and kernel_path() != "numpy"
+    return x.dtype in SCANNABLE and len(q) <= _MAX_QUANTILES_TO_BRACKET and scan_path() != "numpy"
 
 
 def _should_scan(x: np.ndarray | ChunkedArray, request: Request) -> bool:
@@ -140,7 +140,7 @@ def _should_scan(x: np.ndarray | ChunkedArray, request: Request) -> bool:
         return False
     if _is_mapped(x):
         return True
-    if kernel_path() == "numpy":
+    if scan_path() == "numpy":
         return n_quantiles <= _MAX_QUANTILES_TO_SCAN_IN_NUMPY
     if _can_bracket(x, request):
         return n > _MAX_TO_BRACKET

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from quantboot._backends.numpy import kernel_path
+from quantboot._backends.numpy import scan_path
 from quantboot._ranks import rank_window
 from quantboot._select.kernel import count_and_keep
 from quantboot._select.ordered import HostSortSource, PartlySorted, common_size
@@ -169,7 +169,7 @@ def _tails(rows: np.ndarray, k: int) -> np.ndarray | None:
     n = rows.shape[1]
     size = _pilot_size(n)
     share = k / n + _margin(size, k / n)
-    if n < MIN_TO_BRACKET or share > _MAX_TAIL or kernel_path() == "numpy":
+    if n < MIN_TO_BRACKET or share > _MAX_TAIL or scan_path() == "numpy":
         return None
     # Replicates are independent, so the first few are a random sample.
     depth = int(share * size)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from quantboot._backends.numpy import compiled, kernel_path
+from quantboot._backends.numpy import compiled, scan_path
 from quantboot._sources.dtypes import SCANNABLE, to_host_sortable
 
 #: The kernel's number for each dtype that it reads.
@@ -71,7 +71,7 @@ def count_and_keep(
     the kept values, in no order, and the shorter go on with junk. `share` guesses what part
     of a row is kept.
     """
-    path, n = kernel_path(), rows.shape[1]
+    path, n = scan_path(), rows.shape[1]
     has_many_edges = keep.size > _MAX_EDGES_TO_COMPARE[path]
     if path == "numpy" or keep.size > _MAX_EDGES_TO_LOOK_UP:
         split = _by_sorting if has_many_edges else _by_comparing
@@ -100,7 +100,7 @@ def count_and_keep(
 
 def histogram(values: np.ndarray, grid: Grid) -> np.ndarray:
     """How many of some 1-D values lie in each cell."""
-    if (path := kernel_path()) == "numpy":
+    if (path := scan_path()) == "numpy":
         return np.bincount(grid.cells(values), minlength=N_CELLS)
     counts = np.zeros(N_CELLS, np.int64)
     compiled.histogram(DTYPES[values.dtype], path == "avx2", values[None], counts, grid)

@@ -12,7 +12,7 @@ from uuid import uuid4
 
 import numpy as np
 
-from quantboot._backends.numpy import kernel_path
+from quantboot._backends.numpy import scan_path
 from quantboot._notices import require
 from quantboot._select.kernel import N_CELLS, Grid, count_and_keep, histogram
 from quantboot._sources.arrays import ChunkedArray
@@ -161,7 +161,7 @@ def _for_each_block(work: Callable[[slice], None], column: np.ndarray, *, thread
     n, stride = column.size, max(abs(column.strides[0]), column.itemsize)
     longest = _BLOCK
     is_plain = column.dtype in SCANNABLE and not np.ma.isMaskedArray(column)
-    if is_plain and kernel_path() != "numpy":
+    if is_plain and scan_path() != "numpy":
         span = _CONTIGUOUS_BLOCK if stride == column.itemsize else _STRIDED_BLOCK
         longest = max(span // stride, _BLOCK // 16)
     n_threads = max(1, min(thread_count(), n // _MIN_FOR_A_THREAD)) if threads else 1

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from quantboot._backends.numpy import kernel_path
+from quantboot._backends.numpy import scan_path
 from quantboot._ranks import rank_window
 from quantboot._select.kernel import N_CELLS, count_and_keep, grid_over
 from quantboot._select.ordered import PartlySorted, common_size, row_windows
@@ -262,7 +262,7 @@ def _search(
 def _next_plan(column: Column, bins: Bins, windows: np.ndarray, request: Request) -> Plan:
     plan = bins.plan_to_keep(*bins.brackets(windows), windows, request.resolution)
     in_margins = plan.share - np.sum(windows[:, 1] - windows[:, 0]) / bins.size
-    is_cheap = kernel_path() != "numpy" and not isinstance(column.array, ChunkedArray)
+    is_cheap = scan_path() != "numpy" and not isinstance(column.array, ChunkedArray)
     if not (bins.is_pilot and is_cheap and in_margins > _HISTOGRAM_COST):
         return plan
     narrower = bins.plan_to_keep(*_by_histogram(column, plan, request), windows, request.resolution)
