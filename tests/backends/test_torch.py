@@ -171,8 +171,14 @@ def test_autocast_changes_nothing(options):
 
 
 @pytest.mark.filterwarnings("ignore::quantboot.UnreliableIntervalWarning")
-@pytest.mark.parametrize("options", OPTIONS, ids=str)
-@pytest.mark.parametrize("wrap", [lambda x: x, lambda x: qb.Counts(x, x.long())])
+@pytest.mark.parametrize(
+    ("wrap", "options"),
+    [
+        *((lambda x: x, options) for options in OPTIONS),
+        (lambda x: qb.Counts(x, x.long()), {}),
+        (lambda x: qb.Clustered(x, x.long()), {}),
+    ],
+)
 def test_a_device_sorts_only_contiguous_tensors(wrap, options):
     contiguous = []
 

@@ -141,7 +141,6 @@ def test_the_warning_gives_the_bucket():
     ("counts", "edges", "options", "message"),
     [
         ([1, 2], [0, 2, 1], {}, "edges must rise"),
-        ([1, 2], [0, 1, 1], {}, "edges must rise"),
         ([1, 2], [0, np.nan, 1], {}, "edges must rise"),
         ([2, 1], [0, 1, 2], {"cumulative": True}, "cumulative counts must never fall"),
         ([0.2, 0.7], [0, 1, 2], {}, "not weights or rates"),
@@ -178,6 +177,44 @@ def test_a_forgotten_cumulative_draws_a_warning(lib):
         qb.Histogram(lib.asarray([600, 900, 990, 1000]), edges)
     assert caught[0].filename == __file__
     qb.Histogram(lib.asarray([10, 20, 30, 40]), edges)  # any warning would be an error
+
+
+@pytest.mark.parametrize(
+    ("totals", "last_edge"),
+    [
+        ([900, 990, 1000, 1000], np.inf),
+        ([900, 990, 1000, 1000], 2),
+        ([0, 0, 1000, 1000], 2),
+        ([7, 7, 7, 7], np.inf),
+        ([100, 300, 600, 1000], np.inf),
+    ],
+)
+def test_totals_that_rise_seldom_or_to_the_end_draw_it_too(lib, totals, last_edge):
+    with pytest.warns(UserWarning, match="pass cumulative=True"):
+        qb.Histogram(lib.asarray(totals), lib.asarray([0, 0.1, 0.5, 1, last_edge]))
+
+
+@pytest.mark.parametrize("scale", ["linear", "log"])
+def test_a_bucket_of_no_width_is_an_exact_value(lib, scale):
+    counts, edges = [600, 200, 150, 50], [0.0, 0, 5, 5, 25]
+    sample = qb.Histogram(lib.asarray(counts), lib.asarray(edges), scale=scale)
+    result = qb.quantile_ci(sample, [0.5, 0.7, 0.9])
+    np.testing.assert_allclose(lib.numpy(result.estimate), [0, 2.495, 5], rtol=1e-6)
+    assert np.transpose(interval(result, lib.numpy))[[0, 2]].tolist() == [[0, 0], [5, 5]]
+
+
+@pytest.mark.parametrize("dtype", [np.uint32, np.uint64, np.int32])
+@pytest.mark.parametrize("fall", [1, 10**9])
+def test_a_counter_reset_is_refused_in_any_type(dtype, fall):
+    counts = np.array([5, 9, 9], dtype) - np.array([5 + fall] * 3, dtype)
+    for make in (
+        lambda: qb.Histogram(counts, [0, 1, 2, 3], cumulative=True),
+        lambda: qb.Histogram(np.column_stack([counts, counts]), [0, 1, 2, 3]),
+        lambda: qb.Counts([1, 2, 3], counts),
+        lambda: qb.Histogram.from_prometheus([1, 2, 3], counts),
+    ):
+        with pytest.raises(ValueError, match="counter was reset"):
+            make()
 
 
 def test_an_overflowing_bucket_is_not_blamed_on_ties():

@@ -45,7 +45,7 @@ class Counted(Container):
         super().__setattr__(name, value)
         if name in ("counts", "cumulative") and hasattr(self, "counts"):
             backend, is_cumulative = backend_for(self.counts), getattr(self, "cumulative", False)
-            self._total = _checked_total(backend, as_counts(backend, self.counts), is_cumulative)
+            self._total = checked_total(backend, as_counts(backend, self.counts), is_cumulative)
 
 
 class Counts(Counted):
@@ -187,7 +187,7 @@ def whole_counts(backend: Backend, sample: CountsSample) -> tuple[Array, Array]:
     return xp.where(invalid, 0, backend.indexes(counts)), invalid
 
 
-def _checked_total(backend: Backend, counts: Array, is_cumulative: bool) -> int:
+def checked_total(backend: Backend, counts: Array, is_cumulative: bool) -> int:
     """A bound on the total. This reads the counts from their device, if they can be read."""
     xp = backend.xp
     with backend.context():
@@ -199,6 +199,15 @@ def _checked_total(backend: Backend, counts: Array, is_cumulative: bool) -> int:
             raise ValueError(
                 f"counts must not be negative, but one is {float(xp.min(reals)):g}. If they are "
                 "differences of two readings, a counter was reset or the readings are swapped."
+            )
+        # Counters have 32 bits or more. In those, a fall wraps into the upper half of the range.
+        is_unsigned = xp.isdtype(counts.dtype, "unsigned integer")
+        bits = xp.iinfo(counts.dtype).bits if is_unsigned else 0
+        if bits >= 32 and xp.any(reals >= 2.0 ** (bits - 1)):
+            raise ValueError(
+                f"counts must not be negative, but one is {float(xp.max(reals)):.0f}, as a "
+                f"negative difference would be in uint{bits}. A counter was reset or the readings "
+                "are swapped. If the count is real, pass it as int64."
             )
         if not xp.all(xp.isfinite(reals) & (reals == xp.floor(reals))):
             raise ValueError(

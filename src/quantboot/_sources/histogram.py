@@ -1,7 +1,8 @@
 """How many values fell in each of some buckets."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 from quantboot._backends import Backend, shared_backend, untraced
 from quantboot._notices import warn
@@ -15,9 +16,12 @@ from quantboot._sources.arrays import (
 from quantboot._sources.buckets import distinct_ranks, share_below, tilted
 from quantboot._sources.counts import Counted, CountsSample, as_counts, whole_counts
 from quantboot._sources.dtypes import to_sortable
+from quantboot._sources.monitoring import Buckets, read_hdr, read_opentelemetry, read_prometheus
 from quantboot._types import Array, ArrayLike
 
 _RISES_OF_CUMULATIVE = 3
+# From this count on, two buckets are seldom equal by chance.
+_TOO_MANY_TO_TIE = 50
 
 
 class Histogram(Counted):
@@ -34,7 +38,7 @@ class Histogram(Counted):
     edges : array_like
         Rising, with one more than there are buckets. They are 1-D and serve every column, or have
         the shape of `counts` but for that one. The first may be -inf and the last inf. A value in
-        such a bucket counts as infinite.
+        such a bucket counts as infinite. Between two equal edges, values are exact.
     cumulative : bool
         Whether each count includes the buckets before it, as Prometheus's do.
     scale : {"linear", "log"}
@@ -44,7 +48,7 @@ class Histogram(Counted):
     Raises
     ------
     ValueError
-        If the edges do not rise or do not fit the counts, a count is negative or fractional, or
+        If the edges fall or do not fit the counts, a count is negative or fractional, or
         cumulative counts fall. What is traced under ``jit`` cannot be checked, and gives NaN.
 
     Warns
@@ -82,6 +86,69 @@ class Histogram(Counted):
         self.counts = counts
         with backend.context():
             _check_order(backend, self)
+
+    @classmethod
+    def from_prometheus(cls, bounds: Iterable[float | str], counts: Iterable[float]) -> Self:
+        """Read the ``_bucket`` series of a classic Prometheus histogram.
+
+        Parameters
+        ----------
+        bounds : sequence of numbers or strings
+            The ``le`` labels, in any order. Include ``"+Inf"``, or the values above the last bound
+            are left out. The first bucket starts at zero, so a first bound of 0 holds exact zeros.
+            A first bound below zero has no lower edge.
+        counts : sequence of whole numbers
+            The cumulative count at each. Those of a repeated bound, as from several label sets,
+            are summed.
+
+        Raises
+        ------
+        ValueError
+            If the label sets have different bounds, or a count is negative or fractional.
+
+        Examples
+        --------
+        >>> import quantboot as qb
+        >>> histogram = qb.Histogram.from_prometheus(["+Inf", "100", "200"], [120, 40, 80])
+        >>> print(qb.quantile_ci(histogram, 0.5).estimate)
+        150.0
+        """
+        return cls._from_buckets(read_prometheus(bounds, counts))
+
+    @classmethod
+    def from_opentelemetry(cls, point: object) -> Self:
+        """Read a data point of an OpenTelemetry histogram, with explicit or exponential buckets.
+
+        Parameters
+        ----------
+        point : HistogramDataPoint or ExponentialHistogramDataPoint
+            Of the SDK, or of the protocol. Zeros and negative values are read too. The first
+            explicit bucket starts at zero, unless its bound or the point's ``min`` is negative.
+            Then it has no lower edge.
+
+        Raises
+        ------
+        ValueError
+            If the buckets do not add up to the point's ``count``.
+        """
+        return cls._from_buckets(read_opentelemetry(point))
+
+    @classmethod
+    def from_hdr(cls, histogram: object) -> Self:
+        """Read an HdrHistogram, in the unit that it was recorded in.
+
+        Parameters
+        ----------
+        histogram : hdrh.histogram.HdrHistogram
+            Its whole numbers are taken as rounded, so each bucket reaches half a unit beyond its
+            least and greatest. Zero is exact. Values that were added to correct for coordinated
+            omission are not independent: compare such histograms as `Runs`.
+        """
+        return cls._from_buckets(read_hdr(histogram))
+
+    @classmethod
+    def _from_buckets(cls, buckets: Buckets) -> Self:
+        return cls(buckets.totals, buckets.edges, cumulative=True, scale=buckets.scale)
 
     @property
     def values(self) -> Any:
@@ -150,7 +217,7 @@ class HistogramSource(Source):
         counts, invalid = whole_counts(backend, sample)
         if sample.cumulative:
             invalid = invalid | falls
-        edges_rise = xp.all(lower < upper, axis=-1)
+        edges_rise = xp.all(lower <= upper, axis=-1)
         edges_meet = xp.all(lower[..., 1:] == upper[..., :-1], axis=-1)
         self.invalid_input = invalid[..., None] | ~(edges_rise & edges_meet)[..., None, None]
 
@@ -207,12 +274,18 @@ def _is_geometric(lower: Array, upper: Array) -> Array:
     return (lower > 0) | (upper < 0)
 
 
-def _level_off(backend: Backend, totals: Array) -> bool:
-    """Whether counts that never fall rise several times, and by little at the end."""
-    totals = backend.reals(totals)
-    rises = backend.rows.count(totals[..., 1:] > totals[..., :-1])
-    is_level = totals[..., -2:-1] > 0.9 * totals[..., -1:] if totals.shape[-1] > 1 else False
-    return bool(backend.xp.any((rises >= _RISES_OF_CUMULATIVE) & is_level))
+def _look_like_totals(backend: Backend, counts: Array, edges: Array) -> bool:
+    """Whether counts that never fall end as running totals do."""
+    if counts.shape[-1] < 3:
+        return False
+    xp, counts = backend.xp, backend.reals(counts)
+    rises = backend.rows.count(counts[..., 1:] > counts[..., :-1])
+    before, last = counts[..., -2:-1], counts[..., -1:]
+    level_off = (rises >= _RISES_OF_CUMULATIVE) & (before > 0.9 * last)
+    stop_rising = (rises > 0) & (before == last) & (last >= _TOO_MANY_TO_TIE)
+    # Buckets are chosen so that few values overflow, and here that bucket would be the fullest.
+    overflow = xp.isinf(backend.reals(edges[..., -1:])) & (before > 0)
+    return bool(xp.any(level_off | stop_rising | overflow))
 
 
 def _as_edges(backend: Backend, data: object) -> Array:
@@ -247,9 +320,9 @@ def _check_order(backend: Backend, data: Histogram) -> None:
     counts, edges = as_counts(backend, data.counts), _as_edges(backend, data.edges)
     axis = _axis_of_edges(counts, edges)
     edges = to_sortable(backend, xp.moveaxis(edges, axis, -1), edges.dtype)
-    rise = xp.all(edges[..., :-1] < edges[..., 1:])
+    rise = xp.all(edges[..., :-1] <= edges[..., 1:])
     if backend.is_readable(rise) and not rise:
-        raise ValueError("edges must rise from each to the next, with no repeat and no NaN.")
+        raise ValueError("edges must rise or stay level from each to the next, with no NaN.")
     # With 1-D edges, only the call will say which axis holds the buckets. Any that fits may.
     fitting = [at for at, length in enumerate(counts.shape) if length == edges.shape[-1] - 1]
     for at in [axis] if edges.ndim > 1 else fitting:
@@ -258,7 +331,7 @@ def _check_order(backend: Backend, data: Histogram) -> None:
         if not backend.is_readable(fall):
             return
         if not fall:
-            if not data.cumulative and _level_off(backend, totals):
+            if not data.cumulative and _look_like_totals(backend, totals, edges):
                 warn(
                     "These counts rise and never fall, as running totals do. If each includes the "
                     "buckets before it, as Prometheus's do, pass cumulative=True."
