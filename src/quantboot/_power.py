@@ -30,6 +30,7 @@ from quantboot._ranks.level import interval_level, missing_bounds, values_needed
 from quantboot._settings import Settings
 from quantboot._sources.arrays import SampleLike
 from quantboot._sources.containers import as_numbers, units_of
+from quantboot._sources.dtypes import count_in, is_too_long, to_durations
 from quantboot._types import ArrayLike, Fields, Resolution, ResultArray
 
 _REPLICATES = 2_000
@@ -46,7 +47,7 @@ _ZERO_PILOT = (
     "The pilot's quantile can be zero, so a relative effect has no bound. Use relative=False."
 )
 
-_NANOSECOND = np.timedelta64(1, "ns")
+_NANOSECONDS = np.dtype("m8[ns]")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -172,7 +173,8 @@ def quantile_power(
             "quantile_power reads the pilot's values, so call it outside jit and vmap."
         )
     fields = {name: to_host(array) for name, array in fields.items()}
-    is_duration = fields["estimate"].dtype.kind == "m"
+    pilot_dtype = fields["estimate"].dtype
+    is_duration = pilot_dtype.kind == "m"
     effect = _checked_effect(effect, is_duration and not settings.relative, settings, n is None)
     n, power = _checked_size(n), _checked_power(power, settings)
     try:
@@ -214,7 +216,8 @@ def quantile_power(
         ]
     warn_if_unreliable(reasons)
     if is_duration and not settings.relative:
-        effect = np.where(np.isfinite(effect), effect, np.nan).round() * _NANOSECOND
+        unit = pilot_dtype if is_too_long(effect).any() else _NANOSECONDS
+        effect = to_durations(effect / _as_floats(np.ones((), unit)), unit)
     return PowerResult(
         effect=np.asarray(effect)[()],
         n=(n.astype(np.int64) if np.all(n < 2**63) else n)[()],
@@ -384,7 +387,7 @@ def _plan_problems(settings: Settings, pilot: Fields, smaller: np.ndarray) -> di
 
 def _as_floats(x: np.ndarray) -> np.ndarray:
     """Floats, in which durations count nanoseconds."""
-    return np.asarray(x / _NANOSECOND if x.dtype.kind == "m" else x, np.float64)
+    return np.asarray(count_in(x, _NANOSECONDS) if x.dtype.kind == "m" else x, np.float64)
 
 
 def _finite_array(name: str, value: object) -> np.ndarray:

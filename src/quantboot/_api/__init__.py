@@ -28,6 +28,7 @@ from quantboot._ranks.draws import draw_noise
 from quantboot._ranks.level import values_needed
 from quantboot._settings import Settings
 from quantboot._sources.arrays import ArraySample
+from quantboot._sources.dtypes import count_in, is_too_long, to_durations
 from quantboot._threads import thread_count
 from quantboot._types import Array, Fields
 
@@ -81,9 +82,9 @@ def report(
     Where reading them would mean waiting, the words are for what `known_bits` can tell without.
     """
     backend, settings, fields = inputs.backend, inputs.settings, dict(fields)
-    bits, by_quantile = fields.pop("diagnostics"), (len(settings.q), -1)
     if settings.unit is not None:
         fields = _with_durations(fields, settings.unit, settings.relative)
+    bits, by_quantile = fields.pop("diagnostics"), (len(settings.q), -1)
     reasons = []
     if not backend.synchronous:
         reasons = explain(settings, inputs.designs, known_bits(inputs), {})
@@ -169,17 +170,19 @@ def _known_bits(inputs: Inputs) -> np.ndarray:
 def _with_durations(fields: Fields, unit: np.dtype, relative: bool) -> Fields:
     """The core counts durations as floats. This turns its results back into durations."""
     names = fields.keys() & (_VALUES if relative else _VALUES | _EFFECTS)
+    # An estimate or a bound that is too long for the unit becomes NaT, as an infinite one does.
+    for name in names & {"estimate", "low", "high"}:
+        bits = fields["diagnostics"] | is_too_long(np.asarray(fields[name])) * Diagnostic.NOT_FINITE
+        fields = fields | {"diagnostics": bits, "reliable": bits == 0}
     return fields | {n: _rounded(fields[n], unit, finer=n == "standard_error") for n in names}
 
 
 def _rounded(numbers: Array, unit: np.dtype, finer: bool) -> Array:
-    """Round to the data's unit, or a ``finer`` one. Durations have no infinity, so it is NaT."""
+    """Round to the data's unit, or a ``finer`` one."""
     if finer and (name := _FINER.get(np.datetime_data(unit)[0])):
-        numbers = numbers * (np.ones((), unit) / np.timedelta64(1, name))  # type: ignore[call-overload]
+        numbers = numbers * count_in(np.ones((), unit), np.dtype(f"m8[{name}]"))
         unit = np.dtype(f"m8[{name}]")
-    rounded = np.sign(numbers) * np.floor(np.abs(numbers) + 0.5)
-    whole = np.where(np.abs(rounded) < 2.0**63, rounded, -(2.0**63))
-    return whole.astype(np.int64).view(unit)
+    return to_durations(np.asarray(numbers), unit)
 
 
 def show_config() -> None:

@@ -17,6 +17,7 @@ from quantboot._settings import Settings
 from quantboot._sources.arrays import ArraySample, Container, as_sample
 from quantboot._sources.containers import units_of
 from quantboot._sources.counts import CountsSample
+from quantboot._sources.dtypes import count_in
 from quantboot._sources.grouped import GroupedSample
 
 #: The most replicates of one column, over all its quantiles.
@@ -259,6 +260,6 @@ def _in_unit(settings: Settings, unit: np.dtype | None, interpolates: bool) -> S
     if interpolates:  # Results are rounded to the unit, which must be far finer than a bucket.
         is_coarse = np.ones((), unit) >= np.timedelta64(1, "s")
         unit = np.dtype("m8[us]") if is_coarse else np.result_type(unit, "m8[ns]")
-    return settings._replace(
-        unit=unit, resolution=None if resolution is None else float(resolution / np.ones((), unit))
-    )
+    if isinstance(resolution, np.timedelta64):
+        resolution = float(count_in(resolution, unit))
+    return settings._replace(unit=unit, resolution=resolution)

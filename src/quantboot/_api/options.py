@@ -9,6 +9,7 @@ import numpy as np
 
 from quantboot._backends import backend_for, to_host
 from quantboot._settings import Settings
+from quantboot._sources.containers import as_duration
 
 Alternative: TypeAlias = Literal["two-sided", "less", "greater"]
 NanPolicy: TypeAlias = Literal["propagate", "omit", "raise"]
@@ -78,8 +79,7 @@ def step(value: object) -> float | np.timedelta64 | None:
     if value is None:
         return None
     if isinstance(value, datetime.timedelta | np.timedelta64):
-        # NumPy would read pandas' own in microseconds.
-        duration = np.timedelta64(getattr(value, "asm8", value))
+        duration = as_duration(value)
         has_fixed_length = np.datetime_data(duration.dtype)[0] not in ("generic", "Y", "M")
         if not (has_fixed_length and duration > 0 * duration):
             raise ValueError(
@@ -99,7 +99,7 @@ def harm(value: object) -> float | np.timedelta64:
     """`margin`, as a number or duration of zero or more."""
     margin: float | np.timedelta64
     if isinstance(value, datetime.timedelta | np.timedelta64):
-        margin = np.timedelta64(getattr(value, "asm8", value))
+        margin = as_duration(value)
     elif isinstance(value, Real) and not isinstance(value, bool):
         margin = float(value)
     else:

@@ -16,8 +16,11 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from quantboot._sources.dtypes import count_in, is_too_long
+
 _EXACT_IN_FLOAT = 2**53
 _MAX_AXES = 64
+_LONGEST_IN_MICROSECONDS = datetime.timedelta(microseconds=2**63 - 1)
 _NUMBERS = (int, float, np.number, np.bool_)
 
 #: An array, and where it holds a mere placeholder for a null. None says nowhere.
@@ -161,7 +164,7 @@ def _read_polars(data: Any, name: str) -> WithNulls:
 
 def _read_pandas(data: Any, name: str) -> WithNulls:
     if hasattr(type(data), "columns"):
-        if all(isinstance(dtype, np.dtype) for dtype in data.dtypes):
+        if all(isinstance(dtype, np.dtype) and dtype.kind != "m" for dtype in data.dtypes):
             return _via_numpy(data, name), None
         return _side_by_side([column for _, column in data.items()], name)
     if not hasattr(data, "isna") or isinstance(data.dtype, np.dtype):
@@ -177,6 +180,8 @@ def _read_pandas(data: Any, name: str) -> WithNulls:
 
 def _read_sequence(data: Any, name: str) -> WithNulls:
     shape, items, kinds = _flattened(data, name)
+    if kinds == {np.timedelta64}:
+        return _read_durations(items, name).reshape(shape), None
     if all(issubclass(kind, _NUMBERS) for kind in kinds):
         array = np.asarray(items)
         has_integers = any(issubclass(kind, Integral) for kind in kinds)
@@ -221,6 +226,8 @@ def _stacked(containers: Any, name: str) -> WithNulls:
     kinds = {array.dtype.kind for array in arrays}
     if "m" in kinds and kinds & set("biuf"):
         raise TypeError(f"{name} mixes durations and numbers.")
+    if kinds == {"m"}:
+        _finest_unit(arrays, name)
     if len(kinds) > 1 and not kinds <= set("biuf"):
         arrays = tuple(map(_as_objects, arrays))
     stacked = np.ma.stack(arrays) if any(map(np.ma.isMaskedArray, arrays)) else np.array(arrays)
@@ -288,7 +295,7 @@ def _from_objects(array: np.ndarray, nulls: np.ndarray | None, name: str) -> Wit
     present = [item for item, gap in zip(items, missing.tolist(), strict=True) if not gap]
     kinds = set(map(type, present))
     if kinds and all(issubclass(kind, datetime.timedelta | np.timedelta64) for kind in kinds):
-        values = np.array([_duration(item) for item in present], dtype="m8")
+        values = _read_durations(present, name)
     else:
         for kind in kinds:
             if not issubclass(kind, Real | Decimal | np.bool_):
@@ -300,9 +307,37 @@ def _from_objects(array: np.ndarray, nulls: np.ndarray | None, name: str) -> Wit
     return converted, missing.reshape(array.shape) & ~np.ma.getmaskarray(array)
 
 
-def _duration(item: Any) -> Any:
-    # NumPy reads any timedelta in microseconds, and pandas' own can be finer than that.
-    return item.to_timedelta64() if getattr(item, "unit", None) == "ns" else item
+def as_duration(item: datetime.timedelta | np.timedelta64) -> np.timedelta64:
+    """NumPy reads any timedelta in microseconds, which drops nanoseconds and wraps the longest."""
+    if hasattr(item, "asm8"):  # This is one of pandas'.
+        return item.asm8
+    if isinstance(item, datetime.timedelta) and abs(item) > _LONGEST_IN_MICROSECONDS:
+        return np.timedelta64(item // datetime.timedelta(milliseconds=1), "ms")
+    return np.timedelta64(item)
+
+
+def _read_durations(items: Sequence[Any], name: str) -> np.ndarray:
+    """Durations in the finest of their units. Python's and pandas' count as microseconds too."""
+    by_unit: dict[np.dtype, list[np.timedelta64]] = {}
+    if any(isinstance(item, datetime.timedelta) for item in items):
+        by_unit[np.dtype("m8[us]")] = []
+    durations = list(map(as_duration, items))
+    for duration in durations:
+        by_unit.setdefault(duration.dtype, []).append(duration)
+    unit = _finest_unit([np.array(own, dtype) for dtype, own in by_unit.items()], name)
+    return np.array(durations, unit)
+
+
+def _finest_unit(arrays: Sequence[np.ndarray], name: str) -> np.dtype:
+    """The unit that NumPy would join arrays of durations in. Raise where it would wrap one."""
+    unit = np.result_type(*(array.dtype for array in arrays))
+    for array in arrays:
+        if array.dtype != unit and is_too_long(count_in(array, unit)).any():
+            raise ValueError(
+                f"{name} holds a duration that is too long for {unit}, the finest unit in it. "
+                "Pass an array in one coarser unit, or numbers, with inf for what never ended."
+            )
+    return unit
 
 
 # There are two kinds of missing entry. A null counts as NaN, and so follows `nan_policy`. A masked

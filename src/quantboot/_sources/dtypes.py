@@ -35,8 +35,30 @@ def to_sortable(backend: Backend, x: Array, unit: np.dtype | None = None) -> Arr
 def to_host_sortable(x: np.ndarray, unit: np.dtype | None = None) -> np.ndarray:
     """`x`, contiguous and in its sortable dtype. Durations become floats that count `unit`."""
     if x.dtype.kind == "m":
-        x = x / np.ones((), x.dtype if unit is None else unit)
+        x = count_in(x, x.dtype if unit is None else unit)
     return np.ascontiguousarray(x, sortable_dtype(x.dtype))
+
+
+def count_in(durations: np.ndarray | np.timedelta64, unit: np.dtype) -> np.ndarray:
+    """How many of `unit` each duration lasts, as floats.
+
+    NumPy's own division first converts to the finer unit in int64, which wraps around silently.
+    """
+    tick = np.ones((), durations.dtype)
+    ticks = durations / tick
+    return ticks if durations.dtype == unit else ticks * (tick / np.ones((), unit))
+
+
+def is_too_long(counts: np.ndarray) -> np.ndarray:
+    """Which finite counts of a unit are more than a duration in that unit can hold."""
+    return np.isfinite(counts) & (np.abs(counts) >= 2.0**63)
+
+
+def to_durations(counts: np.ndarray, unit: np.dtype) -> np.ndarray:
+    """Round counts of `unit`. Durations have no infinity, so what they cannot hold is NaT."""
+    rounded = np.sign(counts) * np.floor(np.abs(counts) + 0.5)
+    whole = np.where(np.abs(rounded) < 2.0**63, rounded, -(2.0**63))
+    return whole.astype(np.int64).view(unit)
 
 
 def to_scannable(x: np.ndarray, unit: np.dtype | None = None) -> np.ndarray:
