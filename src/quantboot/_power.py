@@ -35,6 +35,9 @@ from quantboot._types import ArrayLike, Fields, Resolution, ResultArray
 
 _REPLICATES = 2_000
 _MIN_STEPS = 8
+# A planned size follows the square of the pilot's standard error, whose relative error is about
+# (n q (1 - q)) ** -0.25. From this n q (1 - q) on, about 19 plans in 20 are within a factor of two.
+_MIN_RANK_VARIANCE = 100
 _FAR = 500.0  # A difference of this many standard errors is found by any test.
 
 # The power for runs is a mean over this many ways in which the arms' variances may compare.
@@ -137,7 +140,8 @@ def quantile_power(
     -----
     UnreliableIntervalWarning
         Where the pilot or the planned size is too thin for the quantile, or ties in the pilot
-        leave no standard error.
+        leave no standard error. A pilot worth under 100 / (q (1 - q)) values is too thin, as the
+        size may then be off by a factor of two. The number of `Runs` is not judged in this way.
 
     Examples
     --------
@@ -366,8 +370,12 @@ class ExperimentOfRuns(Experiment):
 
 def _plan_problems(settings: Settings, pilot: Fields, smaller: np.ndarray) -> dict[str, np.ndarray]:
     """What could be wrong with the plan, and where it is. `smaller` is the smaller arm's size."""
-    needed = values_needed(settings).max(axis=1)
-    needed = needed[0] if settings.scalar_q else needed.reshape(-1, *[1] * (smaller.ndim - 1))
+    by_quantile = () if settings.scalar_q else (-1, *[1] * (smaller.ndim - 1))
+    needed = values_needed(settings).max(axis=1).reshape(by_quantile)
+    q = np.reshape(settings.q, by_quantile)
+    pilot_needed = np.ceil(np.round(_MIN_RANK_VARIANCE / (q * (1 - q)), 6))
+    is_small = pilot["n_effective"] < pilot_needed
+    enough = int(np.max(pilot_needed * is_small))
     growth = smaller / pilot["n"]
     thin = growth * pilot["n_effective"] < needed
     if "n_units" in pilot:
@@ -376,6 +384,8 @@ def _plan_problems(settings: Settings, pilot: Fields, smaller: np.ndarray) -> di
     standard_error = pilot["standard_error"] * np.sqrt(2 / growth)
     wide = pilot.get("interpolation_error", 0) > MAX_INTERPOLATION_ERROR * standard_error
     return {
+        "The pilot is so small that the size may be off by a factor of two. Use one that is worth "
+        f"at least {enough:,} independent values.": is_small,
         "Ties in the pilot are too coarse to give a standard error. If the values are rounded, "
         "pass their step as `resolution`.": pilot["is_coarse"] > 0,
         "At the planned size the buckets may be too wide to trust the size of an effect. "

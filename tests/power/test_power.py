@@ -166,3 +166,23 @@ def test_a_lift_that_no_size_this_small_can_show_is_flagged():
         plan = qb.quantile_power(PILOT**4, n=50, power=0.99, relative=True)
     assert plan.effect == math.inf
     assert not plan.reliable
+
+
+@pytest.mark.parametrize(("q", "enough"), [(0.5, 400), (0.95, 2106), (0.01, 10_102)])
+def test_a_pilot_is_flagged_until_its_plans_are_within_a_factor_of_two(q, enough):
+    options = {"q": q, "effect": LIFT, "relative": True, "power": 0.8}
+    pilots = np.random.default_rng(0).lognormal(size=(enough, 400))
+    plans = qb.quantile_power(pilots, **options)
+    assert plans.reliable.all()
+    is_off = np.abs(np.log2(plans.n / qb.quantile_power(PILOT, **options).n)) > 1
+    assert is_off.mean() < 0.05 + 3 * math.sqrt(0.05 * 0.95 / 400)
+    with pytest.warns(qb.UnreliableIntervalWarning, match=f"factor of two.* {enough:,} indep"):
+        assert not qb.quantile_power(pilots[1:], **options).reliable.any()
+
+
+def test_a_pilot_is_judged_at_each_quantile_by_what_it_is_worth():
+    options = {"q": [0.5, 0.95], "effect": [0.1, 0.2], "power": 0.8}
+    repeated = qb.Clustered(PILOT[::200].repeat(10), np.arange(10_000) // 10)
+    assert qb.quantile_power(repeated.values + PILOT[:10_000], **options).reliable.all()
+    with pytest.warns(qb.UnreliableIntervalWarning, match="factor of two"):
+        assert qb.quantile_power(repeated, **options).reliable.tolist() == [[True] * 2, [False] * 2]

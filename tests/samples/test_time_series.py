@@ -211,7 +211,8 @@ def test_rounded_values_and_a_plan():
     low, high = qb.quantile_ci(rounded, resolution=1).confidence_interval
     exact = qb.quantile_ci(qb.TimeSeries(100 + 10 * X)).confidence_interval
     np.testing.assert_allclose([low, high], exact, atol=0.2)
-    plans = [qb.quantile_power(x, effect=0.1, power=0.8).n for x in (X, qb.TimeSeries(X))]
+    with pytest.warns(qb.UnreliableIntervalWarning, match="pilot is so small"):
+        plans = [qb.quantile_power(x, effect=0.1, power=0.8).n for x in (X, qb.TimeSeries(X))]
     assert plans[1] > 8 * plans[0]
 
 
