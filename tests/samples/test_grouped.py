@@ -132,3 +132,9 @@ def test_bad_groups(arguments, error, message):
 def test_arms_with_different_numbers_of_groups():
     with pytest.raises(ValueError, match="same n_groups"):
         qb.quantile_diff_ci(qb.Grouped(X, GROUPS), qb.Grouped(X, GROUPS, 6))
+
+
+def test_groups_that_are_paired_are_shown_a_way():
+    x = qb.Grouped(np.arange(100), np.arange(100) % 2)
+    with pytest.raises(TypeError, match=r"compare\(\) a table with paired=True, the group as `by`"):
+        qb.quantile_diff_ci(x, x, paired=True)

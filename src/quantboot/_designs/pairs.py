@@ -76,10 +76,16 @@ def pair_up(
     for name, sample in samples.items():
         if type(sample) is not ArraySample:
             kind = "a Dask array" if sample.is_chunked else type(data[name]).__name__
-            raise TypeError(
+            message = (
                 f"paired=True needs to know which values go together, so it takes two arrays in "
                 f"memory or two Clustered samples, but {name} is {kind}."
             )
+            if kind == "Grouped":
+                message += (
+                    " Make one call for each group, or pass compare() a table with paired=True, "
+                    "the group as `by` and the pair's id as `cluster`."
+                )
+            raise TypeError(message)
     (first, second), (control, treatment) = data.values(), samples.values()
     if isinstance(first, Clustered) and isinstance(second, Clustered):
         if backend is not HOST:  # There the ids are codes already.
