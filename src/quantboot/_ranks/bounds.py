@@ -71,11 +71,14 @@ def interval_ranks(
     step = int(min(len(settings.q), planner.block_size / window_width(settings.q, max_n) + 1))
     parts = []
     for start in range(0, len(settings.q), step):
-        q = settings.q[start : start + step]
+        part = slice(start, min(start + step, len(settings.q)))
+        # An effective size differs from one quantile to the next.
+        has_rows = not isinstance(size, int) and size.shape[-2] > 1
+        q, own = settings.q[part], size[..., part, :] if has_rows else size
         if settings.method == "order-statistic":
-            parts.append(_order_statistic_ranks(planner, q, level, size, max_n))
+            parts.append(_order_statistic_ranks(planner, q, level, own, max_n))
         else:
-            parts.append(_percentile_ranks(planner, q, settings.method, level, size, max_n))
+            parts.append(_percentile_ranks(planner, q, settings.method, level, own, max_n))
     ranks = backend.indexes(planner.xp.concat(parts, axis=-2))
     return ranks, missing_bounds(backend, settings, level, n)
 
