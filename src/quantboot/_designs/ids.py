@@ -47,8 +47,10 @@ def id_codes(ids: object) -> WithNulls:
 def numeric_codes(ids: np.ndarray) -> np.ndarray:
     """An int64 for each of some 1-D ids, which two share exactly when their ids are equal.
 
-    Codes are below twice the number of ids, and may have gaps. They may be the ids themselves.
+    Codes are below twice the number of ids, and may have gaps.
     """
+    # Codes are used as places in memory, so no other thread may change them once they are checked.
+    ids = ids.copy()
     if ids.dtype.kind in "iu" and ids.size:
         least, greatest = int(ids.min()), int(ids.max())
         if 0 <= 2 * least <= greatest < 2 * ids.size:

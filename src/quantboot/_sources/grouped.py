@@ -260,7 +260,8 @@ def count_codes(codes: np.ndarray, bound: int) -> np.ndarray:
     """How often each code occurs. `numpy.bincount` is slow where a few codes keep coming."""
     if bound <= _FEW_CODES and codes.itemsize == 1:
         return np.array([np.count_nonzero(codes == code) for code in range(bound)])
-    return np.bincount(codes, minlength=bound)
+    # It gets a copy, as it would write out of bounds if another thread changed a code meanwhile.
+    return np.bincount(codes.clip(0, bound - 1), minlength=bound)
 
 
 def _sort_each_group(starts: np.ndarray, arrays: list[np.ndarray]) -> None:

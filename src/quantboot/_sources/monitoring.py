@@ -51,7 +51,9 @@ def read_prometheus(bounds: Iterable[float | str], counts: Iterable[float]) -> B
 def read_opentelemetry(point: Any) -> Buckets:
     if hasattr(point, "explicit_bounds"):
         counts = _checked_counts(point.bucket_counts)
-        edges = _with_lowest_edge(np.array([*point.explicit_bounds, math.inf]), _has_negatives(point))
+        edges = _with_lowest_edge(
+            np.array([*point.explicit_bounds, math.inf]), _has_negatives(point)
+        )
         buckets = Buckets(counts.cumsum(), edges) if counts.size else _empty()
     elif hasattr(point, "zero_count"):
         buckets = _read_exponential(point)
