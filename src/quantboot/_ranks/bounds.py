@@ -72,9 +72,9 @@ def interval_ranks(
     parts = []
     for start in range(0, len(settings.q), step):
         part = slice(start, min(start + step, len(settings.q)))
-        # An effective size differs from one quantile to the next.
-        has_rows = not isinstance(size, int) and size.shape[-2] > 1
-        q, own = settings.q[part], size[..., part, :] if has_rows else size
+        q, own = settings.q[part], size
+        if not isinstance(size, int) and size.shape[-2] > 1:
+            own = size[..., part, :]  # An effective size differs from one quantile to the next.
         if settings.method == "order-statistic":
             parts.append(_order_statistic_ranks(planner, q, level, own, max_n))
         else:

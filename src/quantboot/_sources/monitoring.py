@@ -99,7 +99,8 @@ def read_hdr(histogram: Any) -> Buckets:
             "For an encoded one, call HdrHistogram.decode first."
         )
     totals: list[int] = []
-    edges, total = [], 0
+    edges: list[float] = []
+    total = 0
     for bucket in histogram.get_recorded_iterator():
         least = histogram.get_lowest_equivalent_value(bucket.value_iterated_to)
         greatest = histogram.get_highest_equivalent_value(bucket.value_iterated_to)
