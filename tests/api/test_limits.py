@@ -3,6 +3,8 @@
 import math
 import re
 import signal
+import subprocess
+import sys
 import tracemalloc
 from itertools import count
 
@@ -11,6 +13,7 @@ import pytest
 from scipy import stats
 
 import quantboot as qb
+from quantboot._api import limits
 from quantboot._ranks import bounds
 
 pytestmark = pytest.mark.usefixtures("quiet")
@@ -41,11 +44,78 @@ def test_a_difference_at_very_many_quantiles_is_told_to_split_them():
 
 
 @pytest.mark.parametrize("options", [{}, {"keep_distribution": False}, {"n_resamples": math.inf}])
-@pytest.mark.parametrize("rows", [10**5, 10**6])
+@pytest.mark.parametrize("rows", [70_000, 99_000, 10**6])
 def test_a_long_table_along_the_wrong_axis_is_refused(rows, options):
     x = np.ones((rows, 2))
     with pytest.raises(ValueError, match=r"columns of only 2 values.*Is `axis`"):
         qb.quantile_diff_ci(x, x, axis=1, **options)
+
+
+@pytest.mark.parametrize(
+    ("rows", "options"),
+    [(14_000, {}), (2000, {"q": [0.4, 0.5] * 5}), (500, {"n_resamples": 10**6})],
+)
+def test_the_wrong_axis_is_refused_by_its_cost(lib, rows, options):
+    x = lib.asarray(np.ones((rows, 3), np.float32))
+    with pytest.raises(ValueError, match="Is `axis`"):
+        qb.quantile_diff_ci(x, x, axis=1, **options)
+
+
+@pytest.mark.parametrize("n_groups", [2 * 10**6, 10**8, 10**12])
+def test_very_many_empty_groups_are_refused(lib, n_groups):
+    grouped = qb.Grouped(lib.asarray(X[:99]), lib.asarray(np.zeros(99, int)), n_groups)
+    with pytest.raises(ValueError, match=rf"{n_groups:,} groups, and at most \d+ have a value"):
+        qb.quantile_ci(grouped)
+
+
+def test_ids_in_place_of_codes_are_refused():
+    for codes, message in (
+        (np.arange(X.size) % 3 * 49_000, "at most 3 have a value"),
+        (np.arange(X.size) // 2, "groups of at most 2 values.*Clustered"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            qb.quantile_diff_ci(qb.Grouped(X, codes), X)
+
+
+BATCH = X[:20_000].reshape(20, -1)
+COUNTED = qb.Counts(np.arange(50), np.full(50, 10**7))
+
+
+@pytest.mark.parametrize(
+    ("x", "options"),
+    [
+        (BATCH, {}),
+        (BATCH.astype("m8[us]"), {}),
+        (X.reshape(8, -1), {"n_resamples": 1, "q": [0.4, 0.5]}),
+        (BATCH.ravel(), {"n_resamples": 10**6, "method": "poisson"}),
+        (BATCH.ravel(), {"n_resamples": 10**6, "method": "multinomial"}),
+        (COUNTED, {"n_resamples": 2 * 10**5, "method": "multinomial", "resolution": 1}),
+        (COUNTED, {"n_resamples": math.inf}),
+    ],
+)
+def test_a_call_is_refused_in_as_much_memory_as_it_takes(monkeypatch, x, options):
+    monkeypatch.setenv("QUANTBOOT_NUM_THREADS", "1")
+    tracemalloc.start()
+    try:
+        qb.quantile_diff_ci(x, x, **options)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    monkeypatch.setattr(limits, "memory_limit", lambda: peak)
+    with pytest.raises(ValueError, match="This call needs about"):
+        qb.quantile_diff_ci(x, x, **options)
+    monkeypatch.setattr(limits, "memory_limit", lambda: 5 * peak)
+    qb.quantile_diff_ci(x, x, **options)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs a limit on the address space")
+def test_the_limit_of_the_process_counts():
+    script = (
+        "import resource, numpy as np, quantboot as qb; x = np.ones((20, 90_000));"
+        "resource.setrlimit(resource.RLIMIT_AS, (6 * 10**9,) * 2); qb.quantile_diff_ci(x, x)"
+    )
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert re.search(r"ValueError: This call needs about 7.*keep_distribution=False", done.stderr)
 
 
 @pytest.fixture

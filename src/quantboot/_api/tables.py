@@ -8,7 +8,7 @@ from datetime import timedelta
 import numpy as np
 
 from quantboot._api import options
-from quantboot._api.inputs import check_limits
+from quantboot._api.limits import check_limits
 from quantboot._designs import Design, Independent
 from quantboot._designs.clusters import Clusters
 from quantboot._designs.pairs import Pairs, check_sharing
