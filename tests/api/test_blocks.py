@@ -1,6 +1,7 @@
 """Work that is split into blocks gives the same answer when the blocks are tiny."""
 
 import math
+import re
 
 import numpy as np
 import polars as pl
@@ -52,7 +53,9 @@ def usual_and_tiny(monkeypatch, block_size, call):
     try:
         usual = call()
     except (TypeError, ValueError) as error:
-        pytest.skip(f"not supported: {error}")
+        if not re.search("support|Use the default method|paired=True needs", str(error)):
+            raise
+        pytest.skip("the sample does not support this option")
     for owner in (Backend, HOST):
         monkeypatch.setattr(owner, "block_size", block_size)
     for name, size in BLOCKS.items():
@@ -78,6 +81,16 @@ def test_two_samples(monkeypatch, kind, options):
         return qb.quantile_diff_ci(*arms, Q, nan_policy="omit", rng=0, **options)
 
     assert_close(*usual_and_tiny(monkeypatch, 16, call))
+
+
+@pytest.mark.parametrize("path", ["", "numpy"])
+@pytest.mark.parametrize("dtype", ["f8", ">f4", "m8[us]"])
+def test_a_column_that_is_long_enough_to_scan(monkeypatch, tmp_path, dtype, path):
+    monkeypatch.setenv("QUANTBOOT_KERNEL", path)
+    x = np.memmap(tmp_path / "x", dtype, "w+", shape=600_000)
+    x[:] = np.random.default_rng(0).lognormal(9, 1, x.size).astype(dtype)
+    usual, tiny = usual_and_tiny(monkeypatch, 16, lambda: qb.quantile_ci(x, Q))
+    np.testing.assert_array_equal(usual.confidence_interval, tiny.confidence_interval)
 
 
 @pytest.mark.parametrize("lazy", [False, True])

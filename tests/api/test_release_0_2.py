@@ -189,7 +189,9 @@ def test_every_stored_call_is_made():
 
 
 @pytest.mark.parametrize("name", CALLS)
-def test_a_call_gives_its_released_result(name):
+def test_a_call_gives_its_released_result(name, monkeypatch):
+    # That release did not flag small pilots. `test_power.py` tests the flag, and this all the rest.
+    monkeypatch.setattr("quantboot._power._MIN_RANK_VARIANCE", 0)
     assert_as_released(CALLS[name](), released()["calls"][name], ulps=2 * ("Histogram log" in name))
 
 
