@@ -44,6 +44,10 @@ def test_docstrings(name):
     run_examples(inspect.getdoc(PUBLIC[name]), name)
 
 
+def test_the_docstring_of_a_constructor():
+    run_examples(inspect.getdoc(qb.Histogram.from_prometheus), "from_prometheus")
+
+
 def test_the_readme_shows_what_its_first_command_prints(capsys):
     runpy.run_path(ROOT / "docs" / "examples" / "flights.py", run_name="__main__")
     printed = capsys.readouterr().out

@@ -29,7 +29,8 @@ class Histogram(Counted):
 
     The answer is exactly that for an array in which each bucket's values are spread evenly over
     it, at a cost that follows the number of buckets. Where they are too wide for that to be
-    trusted, `reliable` is False.
+    trusted, `reliable` is False. `from_prometheus`, `from_opentelemetry` and `from_hdr` read the
+    histograms of those systems.
 
     Parameters
     ----------
