@@ -32,10 +32,14 @@ from quantboot._ranks.level import interval_level, missing_bounds, values_needed
 from quantboot._settings import Settings
 from quantboot._sources.arrays import SampleLike
 from quantboot._sources.containers import as_numbers, units_of
+from quantboot._sources.dtypes import count_in, is_too_long, to_durations
 from quantboot._types import ArrayLike, Fields, Resolution, ResultArray
 
 _REPLICATES = 2_000
 _MIN_STEPS = 8
+# A planned size follows the square of the pilot's standard error, whose relative error is about
+# (n q (1 - q)) ** -0.25. From this n q (1 - q) on, about 19 plans in 20 are within a factor of two.
+_MIN_RANK_VARIANCE = 100
 _FAR = 500.0  # A difference of this many standard errors is found by any test.
 
 # The power for runs is a mean over this many ways in which the arms' variances may compare.
@@ -48,7 +52,7 @@ _ZERO_PILOT = (
     "The pilot's quantile can be zero, so a relative effect has no bound. Use relative=False."
 )
 
-_NANOSECOND = np.timedelta64(1, "ns")
+_NANOSECONDS = np.dtype("m8[ns]")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -138,7 +142,8 @@ def quantile_power(
     -----
     UnreliableIntervalWarning
         Where the pilot or the planned size is too thin for the quantile, or ties in the pilot
-        leave no standard error.
+        leave no standard error. A pilot worth under 100 / (q (1 - q)) values is too thin, as the
+        size may then be off by a factor of two. The number of `Runs` is not judged in this way.
 
     Examples
     --------
@@ -179,7 +184,8 @@ def quantile_power(
             "quantile_power reads the pilot's values, so call it outside jit and vmap."
         )
     fields = {name: to_host(array) for name, array in fields.items()}
-    is_duration = fields["estimate"].dtype.kind == "m"
+    pilot_dtype = fields["estimate"].dtype
+    is_duration = pilot_dtype.kind == "m"
     effect = _checked_effect(effect, is_duration and not settings.relative, settings, n is None)
     n, power = _checked_size(n), _checked_power(power, settings)
     try:
@@ -221,7 +227,8 @@ def quantile_power(
         ]
     warn_if_unreliable(reasons)
     if is_duration and not settings.relative:
-        effect = np.where(np.isfinite(effect), effect, np.nan).round() * _NANOSECOND
+        unit = pilot_dtype if is_too_long(effect).any() else _NANOSECONDS
+        effect = to_durations(effect / _as_floats(np.ones((), unit)), unit)
     return PowerResult(
         effect=np.asarray(effect)[()],
         n=(n.astype(np.int64) if np.all(n < 2**63) else n)[()],
@@ -370,8 +377,12 @@ class ExperimentOfRuns(Experiment):
 
 def _plan_problems(settings: Settings, pilot: Fields, smaller: np.ndarray) -> dict[str, np.ndarray]:
     """What could be wrong with the plan, and where it is. `smaller` is the smaller arm's size."""
-    needed = values_needed(settings).max(axis=1)
-    needed = needed[0] if settings.scalar_q else needed.reshape(-1, *[1] * (smaller.ndim - 1))
+    by_quantile = () if settings.scalar_q else (-1, *[1] * (smaller.ndim - 1))
+    needed = values_needed(settings).max(axis=1).reshape(by_quantile)
+    q = np.reshape(settings.q, by_quantile)
+    pilot_needed = np.ceil(np.round(_MIN_RANK_VARIANCE / (q * (1 - q)), 6))
+    is_small = pilot["n_effective"] < pilot_needed
+    enough = int(np.max(pilot_needed * is_small))
     growth = smaller / pilot["n"]
     thin = growth * pilot["n_effective"] < needed
     if "n_units" in pilot:
@@ -380,6 +391,8 @@ def _plan_problems(settings: Settings, pilot: Fields, smaller: np.ndarray) -> di
     standard_error = pilot["standard_error"] * np.sqrt(2 / growth)
     wide = pilot.get("interpolation_error", 0) > MAX_INTERPOLATION_ERROR * standard_error
     return {
+        "The pilot is so small that the size may be off by a factor of two. Use one that is worth "
+        f"at least {enough:,} independent values.": is_small,
         "Ties in the pilot are too coarse to give a standard error. If the values are rounded, "
         "pass their step as `resolution`.": pilot["is_coarse"] > 0,
         "At the planned size the buckets may be too wide to trust the size of an effect. "
@@ -391,7 +404,7 @@ def _plan_problems(settings: Settings, pilot: Fields, smaller: np.ndarray) -> di
 
 def _as_floats(x: np.ndarray) -> np.ndarray:
     """Floats, in which durations count nanoseconds."""
-    return np.asarray(x / _NANOSECOND if x.dtype.kind == "m" else x, np.float64)
+    return np.asarray(count_in(x, _NANOSECONDS) if x.dtype.kind == "m" else x, np.float64)
 
 
 def _finite_array(name: str, value: object) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 
 from quantboot._api.inputs import Inputs, check_inputs
 from quantboot._backends import HOST, Backend, untraced
-from quantboot._backends.numpy import PATHS, kernel_path
+from quantboot._backends.numpy import PATHS, scan_path
 from quantboot._batches import in_blocks
 from quantboot._core import Algorithm
 from quantboot._designs import Design
@@ -19,16 +19,16 @@ from quantboot._intervals.diagnostics import (
     INVALID_INPUT,
     TOO_CLOSE,
     Diagnostic,
-    explain,
     resamples_needed,
-    too_close_error,
 )
+from quantboot._intervals.reasons import explain, too_close_error
 from quantboot._intervals.results import UnreliableIntervalWarning
 from quantboot._notices import warn
 from quantboot._ranks.draws import draw_noise
 from quantboot._ranks.level import values_needed
 from quantboot._settings import Settings
 from quantboot._sources.arrays import ArraySample
+from quantboot._sources.dtypes import count_in, is_too_long, to_durations
 from quantboot._threads import thread_count
 from quantboot._types import Array, Fields
 
@@ -82,9 +82,9 @@ def report(
     Where reading them would mean waiting, the words are for what `known_bits` can tell without.
     """
     backend, settings, fields = inputs.backend, inputs.settings, dict(fields)
-    bits, by_quantile = fields.pop("diagnostics"), (len(settings.q), -1)
     if settings.unit is not None:
         fields = _with_durations(fields, settings.unit, settings.relative)
+    bits, by_quantile = fields.pop("diagnostics"), (len(settings.q), -1)
     reasons = []
     if not backend.synchronous:
         reasons = explain(settings, inputs.designs, known_bits(inputs), {})
@@ -171,25 +171,27 @@ def _known_bits(inputs: Inputs) -> np.ndarray:
 def _with_durations(fields: Fields, unit: np.dtype, relative: bool) -> Fields:
     """The core counts durations as floats. This turns its results back into durations."""
     names = fields.keys() & (_VALUES if relative else _VALUES | _EFFECTS)
+    # An estimate or a bound that is too long for the unit becomes NaT, as an infinite one does.
+    for name in names & {"estimate", "low", "high"}:
+        bits = fields["diagnostics"] | is_too_long(np.asarray(fields[name])) * Diagnostic.NOT_FINITE
+        fields = fields | {"diagnostics": bits, "reliable": bits == 0}
     return fields | {n: _rounded(fields[n], unit, finer=n == "standard_error") for n in names}
 
 
 def _rounded(numbers: Array, unit: np.dtype, finer: bool) -> Array:
-    """Round to the data's unit, or a ``finer`` one. Durations have no infinity, so it is NaT."""
+    """Round to the data's unit, or a ``finer`` one."""
     if finer and (name := _FINER.get(np.datetime_data(unit)[0])):
-        numbers = numbers * (np.ones((), unit) / np.timedelta64(1, name))  # type: ignore[call-overload]
+        numbers = numbers * count_in(np.ones((), unit), np.dtype(f"m8[{name}]"))
         unit = np.dtype(f"m8[{name}]")
-    rounded = np.sign(numbers) * np.floor(np.abs(numbers) + 0.5)
-    whole = np.where(np.abs(rounded) < 2.0**63, rounded, -(2.0**63))
-    return whole.astype(np.int64).view(unit)
+    return to_durations(np.asarray(numbers), unit)
 
 
 def show_config() -> None:
     """Print the versions, the number of threads and the scan kernel in use.
 
-    The kernel is ``avx2``, ``portable``, or ``numpy`` where it was not compiled. They give the same
-    results at different speeds. Set ``QUANTBOOT_KERNEL`` to one of those names to force it, and
-    ``QUANTBOOT_NUM_THREADS`` to choose the number of threads.
+    The kernel is ``avx2``, ``portable``, or ``numpy`` where neither GCC nor Clang compiled it. They
+    give the same results at different speeds. Set ``QUANTBOOT_KERNEL`` to one of those names to
+    force it, and ``QUANTBOOT_NUM_THREADS`` to choose the number of threads.
 
     Examples
     --------
@@ -204,4 +206,4 @@ def show_config() -> None:
             print(f"{package}: {installed.version}")
             break
     print(f"threads: {thread_count()}")
-    print(f"kernel: {kernel_path()} (available: {', '.join(PATHS)})")
+    print(f"kernel: {scan_path()} (available: {', '.join(PATHS)})")

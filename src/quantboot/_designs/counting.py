@@ -66,7 +66,7 @@ def totals_by_id(backend: Backend, ids: Array, by_row: Sequence[Array]) -> list[
     """The totals of each array of floats by id, in slots as those of `UnitCounts`."""
     if backend is HOST:
         return _by_bincount(ids, by_row, int(np.max(ids)) + 1)
-    xp, rows, order = backend.xp, backend.rows, backend.xp.argsort(ids, axis=-1, stable=False)
+    xp, rows, order = backend.xp, backend.rows, backend.rows.argsort(ids)
     ids, places = rows.gather(ids, order), backend.arange(0, ids.shape[-1])
     starts, stops = (rows.searchsorted(ids, ids, side) for side in ("left", "right"))
     running = (xp.cumulative_sum(rows.gather(x, order), axis=-1) for x in by_row)
@@ -79,7 +79,7 @@ def totals_by_code(
     """The totals of each array of floats for the codes from 0 to ``n_codes - 1``."""
     if backend is HOST:
         return _by_bincount(codes, by_row, n_codes)
-    xp, rows, order = backend.xp, backend.rows, backend.xp.argsort(codes, axis=-1, stable=False)
+    xp, rows, order = backend.xp, backend.rows, backend.rows.argsort(codes)
     starts = rows.searchsorted(rows.gather(codes, order), backend.arange(0, n_codes + 1), "left")
     totals = []
     for x in by_row:
@@ -135,7 +135,7 @@ def _by_running_sums(
     The array API standard has no scatter, so the totals come from running sums.
     """
     xp, rows = backend.xp, backend.rows
-    order = xp.argsort(ids, axis=-1, stable=False)
+    order = rows.argsort(ids)
     ids, order = rows.gather(ids, order)[..., None, :], order[..., None, :]
     ones = backend.indexes(rows.gather(xp.stack(rows.broadcast(*flags), axis=-2), order))
     running = xp.cumulative_sum(ones, axis=-1, dtype=backend.index)
@@ -170,7 +170,7 @@ def count_stretches(
     """Count as `count_units` does, with the stretches of a series of `n` values as the units."""
     xp, rows, times = backend.xp, backend.rows, sample.labels.get("times")
     if times is not None and not backend.known_all_false(times[..., 1:] < times[..., :-1]):
-        order = xp.argsort(times, axis=-1, stable=False)
+        order = rows.argsort(times)
         sample = sample.map(lambda array: rows.gather(array, order))
     left_out = sample.left_out()
 

@@ -31,7 +31,8 @@ from quantboot._frames.layout import (
 from quantboot._frames.lazy import LazyTable
 from quantboot._frames.memory import MemoryTable
 from quantboot._frames.verdicts import Gate, may_fail, verdicts
-from quantboot._intervals.diagnostics import TOO_CLOSE, explain, too_close_error
+from quantboot._intervals.diagnostics import TOO_CLOSE
+from quantboot._intervals.reasons import explain, too_close_error
 from quantboot._intervals.results import UnreliableIntervalWarning
 from quantboot._notices import progress_bar, warn
 from quantboot._settings import Settings

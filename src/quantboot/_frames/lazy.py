@@ -134,7 +134,7 @@ class LazyTable:
         return not len(self._collect(present.head(1)))
 
     def _as_numbers(self, column: str) -> nw.Expr:
-        """A column in the type that it is ranked in, and null in a row that lacks a label of the design."""
+        """A column in the type that it is ranked in, and null in a row that lacks a label."""
         if self.columns.is_numeric(column):
             numbers = nw.col(column).cast(self.columns.number_type(column))
         elif self.is_empty(column):  # The reader of a file may give an empty column any type.

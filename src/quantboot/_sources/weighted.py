@@ -134,7 +134,7 @@ class WeightedSource(Source):
     @cached_property
     def _ordered(self) -> _Ordered:
         xp, rows = self.backend.xp, self.backend.rows
-        order = xp.argsort(self.values, axis=-1, stable=False)
+        order = rows.argsort(self.values)
         totals = xp.cumulative_sum(rows.gather(self.weights, order), axis=-1)
         return _Ordered(rows.gather(self.values, order), self.backend.indexes(totals))
 

@@ -1,0 +1,229 @@
+"""Why an interval is not reliable, in words: the arm, the cause, and what would help."""
+
+from collections.abc import Mapping, Sequence
+from itertools import product
+
+import numpy as np
+
+from quantboot._designs import MAX_DOUBTS, Design
+from quantboot._intervals.diagnostics import (
+    CAPPED,
+    HAS_NAN,
+    HEAPED,
+    QUOTED,
+    THIN_IN,
+    Diagnostic,
+    doubt_bit,
+    lopsided_needs,
+    resamples_needed,
+    rests_on_treatment,
+)
+from quantboot._ranks.level import values_needed
+from quantboot._settings import Settings
+
+# Each of these can make a bound infinite, and says so better than NOT_FINITE does.
+_UNBOUNDED = Diagnostic.THIN_TAIL | Diagnostic.FEW_RESAMPLES | Diagnostic.ZERO_CONTROL
+
+_CONSEQUENCES = [
+    (Diagnostic.NOT_FINITE, Diagnostic.TIED | sum(CAPPED)),
+    (_UNBOUNDED, Diagnostic.NOT_FINITE),
+    (Diagnostic.THIN_TAIL, Diagnostic.LOPSIDED),
+    (Diagnostic.TIED, sum(CAPPED)),
+]
+
+_ARMS = "the control", "the treatment"
+_CAUSES_IN_AN_ARM = {
+    HEAPED: "far more values of {} lie on the quantile's own step than on those beside it. So "
+    "they were not just rounded to `resolution`. If the clock is coarser than that, pass its true "
+    "step. If the value is a floor or a cap, such as zero or a timeout, leave `resolution` out.",
+    CAPPED: "the quantile of {} is its greatest value. If that is a cap such as a timeout, the "
+    "true quantile lies beyond it, and the effect may be understated or overstated. Choose a lower "
+    "q, or raise the cap.",
+}
+
+
+def explain(
+    settings: Settings,
+    designs: Sequence[Design],
+    bits: np.ndarray,
+    figures: Mapping[str, np.ndarray],
+) -> list[str]:
+    """A sentence for each diagnostic that is set in NumPy `bits` of shape ``(Q, columns)``.
+
+    `figures` are the result's fields in the same shape, of which a sentence may quote one.
+    """
+    # Where one cause brings another with it, only the first is reported.
+    for cause, consequence in _CONSEQUENCES:
+        bits = np.where(bits & cause, bits & ~consequence, bits)
+    # NaN in either arm gets the same sentence.
+    bits = np.where(bits & Diagnostic.NAN_IN_TREATMENT, bits | HAS_NAN[0], bits)
+    present = int(np.bitwise_or.reduce(bits, axis=None))
+    sentences = []
+    for diagnostic in Diagnostic:
+        if present & diagnostic:
+            hit = (bits & diagnostic) != 0
+            if text := _cause(settings, diagnostic, hit, figures):
+                sentences.append(f"At {_place(settings, hit)}, {text}")
+            if diagnostic == Diagnostic.THIN_TAIL and (arms := _arms(settings, present, THIN_IN)):
+                sentences[-1] += f" It is too thin in {arms}."
+    for own, text in _CAUSES_IN_AN_ARM.items():
+        if present & sum(own):
+            hit, arms = (bits & sum(own)) != 0, _arms(settings, present, own) or "the sample"
+            sentences.append(f"At {_place(settings, hit)}, {text.format(arms)}")
+    for design, doubt in product(dict.fromkeys(designs), range(MAX_DOUBTS)):
+        # Arms with one design share a sentence.
+        by_arm = [doubt_bit(at, doubt) * (each == design) for at, each in enumerate(designs)]
+        if present & sum(by_arm):
+            hit = (bits & sum(by_arm)) != 0
+            text = design.explain(settings, doubt, hit.any(axis=1))
+            sentences.append(f"At {_place(settings, hit)}, {text}")
+            sentences[-1] += _which_arms(settings, design, doubt, bits, figures, by_arm)
+    return sentences
+
+
+def _arms(settings: Settings, present: int, by_arm: Sequence[int]) -> str:
+    """The arms of a difference whose bit is `present`."""
+    names = [name for name, bit in zip(_ARMS, by_arm, strict=False) if present & bit]
+    return "" if settings.is_one_sample else "both arms" if len(names) > 1 else "".join(names)
+
+
+def _which_arms(
+    settings: Settings,
+    design: Design,
+    doubt: int,
+    bits: np.ndarray,
+    figures: Mapping[str, np.ndarray],
+    by_arm: Sequence[int],
+) -> str:
+    """A sentence that names the arms in `doubt`, with what their design quotes of each."""
+    quotes = []
+    for name, bit, field in zip(_ARMS, by_arm, QUOTED, strict=False):
+        found = figures[field][bits & bit != 0] if field in figures else np.empty(0)
+        if found.size and np.isfinite(found).all() and (words := design.quote(doubt, found)):
+            quotes.append(f"{'the sample' if settings.is_one_sample else name} {words}")
+    if quotes:
+        return f" Here {' and '.join(quotes)}."
+    arms = _arms(settings, int(np.bitwise_or.reduce(bits, axis=None)), by_arm)
+    return f" This concerns {arms}." if arms else ""
+
+
+def _place(settings: Settings, hit: np.ndarray) -> str:
+    q = [f"{settings.q[at]:.15g}" for at in np.flatnonzero(hit.any(axis=1))]
+    listed = ", ".join(q if len(q) <= 6 else [*q[:5], "...", q[-1]])
+    if hit.shape[1] == 1:
+        return f"q={listed}"
+    return f"q={listed} in {hit.any(axis=0).sum()} of {hit.shape[1]} columns"
+
+
+def _cause(
+    settings: Settings, diagnostic: Diagnostic, hit: np.ndarray, figures: Mapping[str, np.ndarray]
+) -> str:
+    level = f"{settings.confidence_level * 100:.12g}%"
+    if settings.simultaneous:
+        level += " simultaneous"
+    match diagnostic:
+        case Diagnostic.NAN_IN_CONTROL:
+            return (
+                "the data holds NaN, a null or a missing id. "
+                "Pass nan_policy='omit' to leave those out."
+            )
+        case Diagnostic.EMPTY:
+            return "a sample has no values once the missing ones are left out."
+        case Diagnostic.THIN_TAIL if settings.sequential_size:
+            return (
+                f"the tail is too thin for a {level} sequential interval, which needs more values "
+                "than a usual one, and most of all far below sequential_size. Collect more."
+            )
+        case Diagnostic.FEW_RESAMPLES if settings.sequential_size:
+            return (
+                "a sequential interval reaches further into the tails than these replicates do. "
+                "Raise n_resamples, or choose a sequential_size nearer the data's."
+            )
+        case Diagnostic.THIN_TAIL:
+            size = int(values_needed(settings)[hit.any(axis=1)].max())
+            text = (
+                f"the tail is too thin. A {level} interval needs at least {size:,} independent "
+                "values in a sample. Collect more, or choose a less extreme q."
+            )
+            if settings.method == "multinomial":
+                text += " The default method needs fewer than 'multinomial' does."
+            if hit.shape[1] >= size and hit.all():
+                text += " Or is `axis` not the axis of observations?"
+            return text
+        case Diagnostic.FEW_RESAMPLES:
+            return (
+                f"a {level} interval needs n_resamples of at least {resamples_needed(settings):,}."
+            )
+        case Diagnostic.TIED if settings.paired:
+            return (
+                "the interval collapses to a point, which is not certainty: the arms move exactly "
+                "together there, or many values are tied. For rounded values, pass `resolution`."
+            )
+        case Diagnostic.TIED:
+            value = figures["control" if "control" in figures else "estimate"][hit][0]
+            text = (
+                "ties collapse the interval to a point, which is not certainty: many values equal "
+                f"{_quoted(value)}. If that is a floor, a cap or a category, choose a q beyond it."
+            )
+            if settings.resolution is None:
+                text += " If the values are rounded, pass their step as `resolution`."
+            return text
+        case Diagnostic.WIDE_BUCKETS:
+            ends = figures["bucket_lower"][hit], figures["bucket_upper"][hit]
+            firsts = np.unique(ends[0], return_index=True)[1][:3]
+            listed = ", and ".join(
+                f"from {_quoted(ends[0][at])} to {_quoted(ends[1][at])}" for at in firsts
+            )
+            text = f"the bucket {listed} is too wide, for so many values, to trust "
+            if settings.is_one_sample:
+                return text + "where in it the quantile lies. Record finer buckets."
+            return text + (
+                "the size of the effect. If both arms have the same buckets, a small p-value shows "
+                "that their distributions differ, but not that this quantile does. Record finer "
+                "buckets."
+            )
+        case Diagnostic.ZERO_CONTROL:
+            return (
+                "the control quantile can reach zero, so a relative effect has no bound. "
+                "Use relative=False."
+            )
+        case Diagnostic.AT_GAP:
+            return (
+                "the quantiles of both arms lie at a gap in the values, where this method covers "
+                "too seldom. Use the default method, which allows for that."
+            )
+        case Diagnostic.LOPSIDED:
+            at = hit.any(axis=1)
+            small = " or ".join(_ARMS[each] for each in set(rests_on_treatment(settings)[at] * 1))
+            return (
+                f"a one-sided bound rests on the tail of {small}, which is much the smaller arm. "
+                f"That takes {lopsided_needs(settings)[at].max():,} values. Collect more, or use "
+                "alternative='two-sided'."
+            )
+        case Diagnostic.NOT_FINITE:
+            arms = {
+                name: figures[name][hit] for name in ("control", "treatment") if name in figures
+            }
+            infinite = [name for name, quantile in arms.items() if np.isinf(quantile).any()]
+            text = "the estimate or a bound is infinite or undefined. "
+            if len(infinite) == 1:
+                return text + (
+                    f"The quantile of the {infinite[0]} is infinite, and the other is not. "
+                    "If infinity stands for a failure, that arm has too many failures."
+                )
+            return text + (
+                "Choose a q further from infinite values, or give a histogram higher buckets."
+            )
+    return ""  # The other diagnostics raise an error wherever they can be seen.
+
+
+def _quoted(value: np.ndarray) -> str:
+    return str(value) if isinstance(value, np.timedelta64) else f"{value:.7g}"
+
+
+def too_close_error(name: str) -> ValueError:
+    return ValueError(
+        f"{name} has values that lie closer together than the resolution, or that are too large "
+        "for floats to resolve it. Pass the step to which they were rounded, in their own unit, "
+        "or none if they were not."
+    )
