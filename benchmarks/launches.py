@@ -28,10 +28,10 @@ def cases():
     yield "The same, `omit`", batch, omit, {"launches": 300, "kernels": 60}
     yield "The same, `Clustered`", qb.Clustered(batch, ids), {}, {"launches": 400}
     yield "The same, `Weighted`", qb.Weighted(batch, batch + 1), {}, {"launches": 450}
-    yield "The same, `Stratified`", qb.Stratified(batch, ids, 12), {}, {"launches": 650}
-    yield "The same, `TimeSeries`", qb.TimeSeries(batch), {}, {"launches": 650}
-    yield "The same, as 200 `Runs`", qb.Runs(batch), {}, {"launches": 300}
-    yield "200 x 5,000, `Grouped`", grouped, {}, {}
+    yield "The same, `Stratified`", qb.Stratified(batch, ids, 12), {}, {"launches": 700}
+    yield "The same, `TimeSeries`", qb.TimeSeries(batch), {}, {"launches": 550}
+    yield "The same, each row one of `Runs`", qb.Runs(batch), {}, {"launches": 300}
+    yield "The same, `Grouped`", grouped, {}, {}
     yield "The same, `resolution`", batch, {"resolution": 1}, {}
     yield "The same, `paired`", batch, {"paired": True}, {}
     yield "The same, `math.inf`", batch, limit, {"launches": 1_500}

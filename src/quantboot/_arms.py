@@ -191,7 +191,7 @@ def order_statistics(
 def _is_capped(arm: Arm, estimate: Array, upper_bound: Array) -> Array | bool:
     """Whether the estimate is a tie at the greatest value, as at a timeout."""
     backend = arm.source.backend
-    may_be = estimate == upper_bound
-    if not backend.is_float(estimate):
-        may_be = may_be & (estimate > _LONGEST_SCALE)
-    return not backend.known_all_false(may_be) and may_be & arm.source.is_top_tie(estimate)
+    if backend.synchronous and backend.known_all_false(estimate == upper_bound):
+        return False
+    is_top_tie = arm.source.is_top_tie(estimate)
+    return is_top_tie if backend.is_float(estimate) else is_top_tie & (estimate > _LONGEST_SCALE)

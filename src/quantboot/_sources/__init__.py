@@ -14,7 +14,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from quantboot._backends import HOST, Backend
+from quantboot._backends import HOST, Backend, elementwise
 from quantboot._ranks import MAX_DEVIATIONS
 from quantboot._types import Array, Size
 
@@ -106,18 +106,20 @@ class Source(ABC):
 
     def is_top_tie(self, value: Array) -> Array:
         """Whether each `value` that was read is its column's greatest, and a tie above others."""
-        backend, x = self.backend, self.backend.reals(value)
-        if backend is HOST:
-            just_above: Array = np.nextafter(x, np.inf)
-        else:  # A device may take a subnormal number for zero.
-            limits = backend.xp.finfo(backend.real)
-            step = backend.clip(
-                backend.xp.abs(x) * float(limits.eps), float(limits.smallest_normal)
+        backend, n = self.backend, self.size
+        if not backend.synchronous:  # On a device all the values are in order.
+            planner = HOST if isinstance(n, int) else backend
+            ranks = planner.clip(
+                n * planner.indexes([[0, 1, 1]]) + planner.indexes([[1, -1, 0]]), 1
             )
-            just_above = x + step
+            ends = self.values_at(backend.indexes(ranks), self.max_n)
+            return _is_top_tie(backend, value, ends[..., :1], ends[..., 1:2], ends[..., 2:])
+        # On the host, ranks so far away could cost a pass over the data, and these counts do not.
+        x = backend.reals(value)
+        just_above = backend.reals(np.nextafter(backend.to_host(x), np.inf))
         counts = self.count_below(backend.xp.concat([x, just_above], axis=-1))
         below, through = counts[..., :1], counts[..., 1:]
-        return (below > 0) & (through == self.size) & (through - below > 1)
+        return (below > 0) & (through == n) & (through - below > 1)
 
     def values_and_counts(
         self, ranks: Array, span: int, resolution: float
@@ -132,6 +134,11 @@ class Source(ABC):
         counts = self.count_below(backend.xp.concat(edges, axis=-1))
         width = values.shape[-1]
         return values, [counts[..., at * width : (at + 1) * width] for at in range(4)]
+
+
+@elementwise
+def _is_top_tie(backend: Backend, value: Array, least: Array, second: Array, last: Array) -> Array:
+    return (value > least) & (value == second) & (value == last)
 
 
 def tie_edges(backend: Backend, values: Array, resolution: float) -> list[Array]:

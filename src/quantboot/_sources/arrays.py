@@ -13,7 +13,7 @@ from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
 
-from quantboot._backends import HOST, Backend, backend_for, elementwise
+from quantboot._backends import HOST, Backend, backend_for
 from quantboot._backends.tracing import Record
 from quantboot._sources import Request, Sample, Source
 from quantboot._sources.containers import as_dask_array, as_numbers, is_dask
@@ -200,18 +200,6 @@ class SortSource(Source):
 
     def count_below(self, edges: Array) -> Array:
         return search_by_quantile(self.backend, self.backend.reals(self._ordered), edges)
-
-    def is_top_tie(self, value: Array) -> Array:
-        # Counting would take a copy of all the values in the widest floats.
-        last_two = self.backend.clip(self.size - self.backend.indexes([[2, 1]]), 0)
-        top = gather_by_quantile(self.backend, self._ordered, last_two)
-        least = self._ordered[..., None, :1]
-        return _is_top_tie(self.backend, value, least, top[..., :1], top[..., 1:])
-
-
-@elementwise
-def _is_top_tie(backend: Backend, value: Array, least: Array, second: Array, last: Array) -> Array:
-    return (value > least) & (value == second) & (value == last)
 
 
 def gather_by_quantile(backend: Backend, table: Array, positions: Array) -> Array:
