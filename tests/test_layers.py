@@ -22,6 +22,8 @@ LAYERS = [
     "_api",
     "_power",
     "reference",
+    "_cli",
+    "__main__",
 ]
 
 
@@ -66,3 +68,8 @@ def test_only_its_own_modules_import_a_library():
         }
         assert users
         assert all(user[0] in ("_backends", "_select") and library in user[1] for user in users)
+
+
+def test_the_command_uses_only_the_public_api():
+    used = {i for module, found in IMPORTS.items() if module[1:2] == ("_cli",) for i in found}
+    assert {i[1] for i in used if i[0] == "quantboot" and i[1:]} == {"_cli", "_notices"}

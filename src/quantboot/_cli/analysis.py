@@ -1,0 +1,421 @@
+"""From a table of events to a report: one call of the library, and notes on what it found."""
+
+import math
+import re
+import warnings
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+import quantboot as qb
+from quantboot._cli.events import Events
+
+DEFAULT_QUANTILES = (0.5, 0.95, 0.99)
+#: From worst to best.
+VERDICTS = ("fail", "inconclusive", "pass")
+SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0}
+
+# The number of requests in a run has changed much if it is this many times more or less.
+_LARGE_CHANGE = 1.2
+_MOST_LISTED = 6
+_MOST_RUNS = 100
+# The library's warnings speak of its own arguments.
+_IN_OUR_WORDS = {
+    "`resolution`": "--resolution",
+    "`cluster`": "--cluster",
+    "relative=False": "a plain number as --margin",
+    "repeat the run and use Runs": "repeat the run and pass a folder",
+    "Plot it, and leave out any warm-up": "Leave out any warm-up with --warmup",
+    "Choose a q further from infinite values, or give a histogram higher buckets": (
+        "Failed requests count as infinite, so mend them or choose a less extreme q"
+    ),
+}
+
+Row: TypeAlias = dict[str, Any]
+
+
+@dataclass(kw_only=True)
+class Report:
+    rows: list[Row]
+    notes: list[str]
+    #: What was read, in words.
+    source: str
+    unit: str | None
+    confidence_level: float
+    #: The label of the control, or None for a summary.
+    control: str | None = None
+    relative: bool = False
+    margin: float | None = None
+    worse: str = "higher"
+    verdict: str | None = None
+
+
+class Tally(NamedTuple):
+    """The requests of one name in one arm."""
+
+    by_run: list[int]
+    failed: int
+
+    @property
+    def a_run(self) -> float:
+        return sum(self.by_run) / len(self.by_run)
+
+
+Tallies: TypeAlias = dict[tuple[str, str], Tally]
+
+
+def summary(events: Events, q: Sequence[float], level: float, notes: list[str]) -> Report:
+    tallies = _tallies(events)
+    q = q or _thick_quantiles(list(tallies.values()), level, notes)
+    with _warnings_as(notes):
+        rows = qb.summarize(events.table, **_arguments(events, q, level)).to_pylist()
+    for row in rows:
+        row["metric"] = events.format.value
+        row["failed"] = _failed_share(tallies[row["name"], events.first_variant])
+    notes += _caveats(events)
+    source = _source(events, [events.first_variant])
+    unit = events.format.unit
+    return Report(rows=rows, notes=notes, source=source, unit=unit, confidence_level=level)
+
+
+def comparison(
+    events: Events,
+    q: Sequence[float],
+    level: float,
+    notes: list[str],
+    *,
+    control: str,
+    margin: tuple[float, str] | None,
+    worse: str,
+) -> Report:
+    """All rows come from one call, so that a failure is corrected for how many there are."""
+    if events.format.names_are_builds:
+        events = _under_one_name(events, notes)
+    tallies, unit = _tallies(events), events.format.unit
+    variants = sorted({variant for _, variant in tallies}, key=lambda x: (x != control, x))
+    if variants[0] != control or len(variants) < 2:
+        raise ValueError(
+            f"There must be a control, {control!r}, and another arm. "
+            f"The arms are {_some([repr(variant) for variant in variants])}."
+        )
+    report = Report(
+        rows=[],
+        notes=notes,
+        source=_source(events, variants),
+        unit=unit,
+        confidence_level=level,
+        control=control,
+        relative=margin is None or margin[1] == "%",
+        margin=None if margin is None else _margin_in(unit, *margin),
+        worse=worse,
+    )
+    # Only the control decides this, or a build that serves few requests would escape a quantile.
+    controls = [tally for (_, variant), tally in tallies.items() if variant == control]
+    q = q or _thick_quantiles(controls, level, notes)
+    with _warnings_as(notes):
+        report.rows = qb.compare(
+            events.table,
+            variant="variant",
+            control=control,
+            relative=report.relative,
+            margin=report.margin,
+            worse="higher" if worse == "higher" else "lower",
+            rng=0,
+            **_arguments(events, q, level),
+        ).to_pylist()
+    for row in report.rows:
+        row["metric"] = events.format.value
+        row["failed_control"] = _failed_share(tallies.get((row["name"], control)))
+        row["failed_treatment"] = _failed_share(tallies.get((row["name"], row["variant"])))
+
+    if events.format.edges is not None:
+        _doubt_wide_buckets(events, report)
+    if events.format.omits_timeouts:
+        _doubt_missing_requests(events, report, tallies)
+    report.rows.sort(key=lambda row: _badness(row, worse))
+    if margin is not None:
+        report.verdict = report.rows[0]["verdict"]
+        notes[:0] = _what_would_help(events, report)
+    notes += [*_uneven_arms(tallies, variants), *_caveats(events)]
+    return report
+
+
+def label(row: Row) -> str:
+    """The name of a row, with its variant where that is not simply the second path."""
+    variant = row.get("variant", "after")
+    if variant == "after":
+        return row["name"]
+    return variant if row["name"] in ("all", row["metric"]) else f"{row['name']}: {variant}"
+
+
+def percentile(q: float) -> str:
+    return f"p{q * 100:.10g}"
+
+
+def _arguments(events: Events, q: Sequence[float], level: float) -> dict[str, Any]:
+    """The arguments that `compare` and `summarize` share."""
+    is_counted = pc.max(events.table["count"]).as_py() > 1
+    return {
+        "value": "value",
+        "by": "name",
+        "count": "count" if is_counted else None,
+        "q": sorted(set(q)),
+        "confidence_level": level,
+        "resolution": events.format.resolution,
+        **events.arguments,
+    }
+
+
+def _margin_in(unit: str | None, size: float, suffix: str) -> float:
+    if suffix in SECONDS:
+        if unit is None:
+            raise ValueError("The unit of the values is not known. Give --margin without one.")
+        return size * SECONDS[suffix] / SECONDS[unit]
+    return size / 100 if suffix == "%" else size
+
+
+def _under_one_name(events: Events, notes: list[str]) -> Events:
+    """Where each arm timed one command, compare them even if they are spelled differently."""
+    table = events.table
+    pairs = table.group_by(["variant", "name"]).aggregate([])
+    names = sorted(pairs["name"].unique().to_pylist())
+    if len(names) == 1 or len(pairs) > len(pairs["variant"].unique()):
+        return events
+    notes.append(f"Each arm has one command, so those are compared: {_some(names)}.")
+    name = pa.repeat("all", len(table))
+    return events._replace(table=table.set_column(table.column_names.index("name"), "name", name))
+
+
+def _tallies(events: Events) -> Tallies:
+    run = events.arguments.get("run", "file")
+    groups = events.table.group_by(["name", "variant", run, "failed"]).aggregate([("count", "sum")])
+    by_run: dict[tuple[str, str], dict[object, int]] = defaultdict(lambda: defaultdict(int))
+    failed: dict[tuple[str, str], int] = defaultdict(int)
+    for group in groups.to_pylist():
+        key = group["name"], group["variant"]
+        by_run[key][group[run]] += group["count_sum"]
+        failed[key] += group["count_sum"] * group["failed"]
+    return {key: Tally(list(by_run[key].values()), failed[key]) for key in sorted(by_run)}
+
+
+def _failed_share(tally: Tally | None) -> float:
+    return math.nan if tally is None else tally.failed / sum(tally.by_run)
+
+
+def _source(events: Events, variants: Sequence[str]) -> str:
+    run = events.arguments.get("run", "file")
+    runs = events.table.group_by(["variant", run]).aggregate([])["variant"].to_pylist()
+    counts = [(runs.count(variant), variant) for variant in variants]
+    arms = [f"{n} {'run' if n == 1 else 'runs'}" for n, _ in counts]
+    if len(variants) > 1:
+        arms = [f"{variant} ({arm})" for variant, arm in zip(variants, arms, strict=True)]
+        arms = [f"{_some(arms[1:])} against {arms[0]}"]
+    form = events.format
+    return f"{form.tool if form.unit else form.value}: {arms[0]}"
+
+
+def _thick_quantiles(tallies: Sequence[Tally], level: float, notes: list[str]) -> list[float]:
+    """The default quantiles, less those that no name has the values for.
+
+    One that suits some names stays for all, and leaves the thin ones inconclusive.
+    """
+    most = max(min(tally.by_run) for tally in tallies)
+    median, *tails = DEFAULT_QUANTILES
+    with warnings.catch_warnings(action="ignore"):
+        # On values with no ties, only their number decides whether an interval is reliable.
+        probe = qb.quantile_ci(np.arange(min(most, 10**5)), tails, confidence_level=level)
+    thin = [
+        q for q, is_thick in zip(tails, np.asarray(probe.reliable), strict=True) if not is_thick
+    ]
+    if thin:
+        notes.append(
+            f"Not judged: {' and '.join(map(percentile, thin))}, for which {most:,} values in a "
+            "run are too few. Make the runs longer."
+        )
+    return [median, *(q for q in tails if q not in thin)]
+
+
+@contextmanager
+def _warnings_as(notes: list[str]) -> Iterator[None]:
+    """Turn the library's warnings into notes. Names that have the same trouble share one."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        yield
+    names_by_reason = defaultdict(list)
+    for warning in caught:
+        if not issubclass(warning.category, UserWarning | qb.UnreliableIntervalWarning):
+            continue
+        for line in str(warning.message).splitlines():
+            row = re.fullmatch(r"name=(.*), metric='value'(?:, variant=.*?)?: (.*)", line)
+            if row is None:
+                notes += [] if "reliable=False" in line else [in_our_words(line)]
+            elif "has no values" not in row[2]:  # `_uneven_arms` says that more plainly.
+                names_by_reason[in_our_words(row[2])].append(row[1])
+    notes += [f"{_some(names)}: {reason}" for reason, names in names_by_reason.items()]
+
+
+def in_our_words(text: str) -> str:
+    for theirs, ours in _IN_OUR_WORDS.items():
+        text = text.replace(theirs, ours)
+    return text
+
+
+def _some(items: Sequence[str], total: int = 0) -> str:
+    """A list in words, of the first few `items` out of a `total`."""
+    shown = list(dict.fromkeys(items))
+    more = max(total, len(shown)) - _MOST_LISTED
+    return ", ".join(shown[:_MOST_LISTED]) + (f" and {more:,} more" if more > 0 else "")
+
+
+def _badness(row: Row, worse: str) -> tuple[int, float]:
+    """A key that sorts by verdict, and then by harm."""
+    harm = row["estimate"] if worse == "higher" else -row["estimate"]
+    return VERDICTS.index(row.get("verdict", "pass")), math.inf if math.isnan(harm) else -harm
+
+
+def _runs(events: Events, name: str, variant: str) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The values and their counts, in each run of one name in one arm."""
+    rows = events.table.filter((pc.field("name") == name) & (pc.field("variant") == variant))
+    run = rows[events.arguments.get("run", "file")]
+    runs = [rows.filter(pc.equal(run, each)) for each in run.unique().drop_null()]
+    return [(each["value"].to_numpy(), each["count"].to_numpy()) for each in runs]
+
+
+def _doubt_wide_buckets(events: Events, report: Report) -> None:
+    """Values that were spread over a bucket look exact. As histograms, the library can judge."""
+    assert events.format.edges is not None
+    edges, doubted = np.r_[events.format.edges, np.inf], []
+
+    def histograms(name: str, variant: str) -> Any:
+        runs = [
+            qb.Histogram(np.histogram(values, edges, weights=counts)[0], edges)
+            for values, counts in _runs(events, name, variant)
+        ]
+        return qb.Runs(runs) if "run" in events.arguments else runs[0]
+
+    for row in filter(lambda row: row["reliable"], report.rows):
+        arms = (
+            histograms(row["name"], report.control or ""),
+            histograms(row["name"], row["variant"]),
+        )
+        with warnings.catch_warnings(action="ignore"):
+            result = qb.quantile_diff_ci(*arms, row["q"], relative=report.relative, rng=0)
+        if not result.reliable:
+            row["reliable"] = False
+            doubted.append(f"{label(row)} {percentile(row['q'])}")
+            # No place within the buckets can undo a change that is beyond them both.
+            if report.margin is not None and not _fails_anywhere(edges, row, report):
+                row["verdict"] = "inconclusive"
+    if doubted:
+        report.notes.append(
+            f"{_some(doubted)}: {events.format.tool}'s buckets are too wide to trust the size of "
+            "the change. Log each request to a CSV file instead."
+        )
+
+
+def _fails_anywhere(edges: np.ndarray, row: Row, report: Report) -> bool:
+    """Whether a row fails with its interval moved by the whole width of each arm's bucket."""
+    width = np.diff(edges)[np.searchsorted(edges, [row["control"], row["treatment"]]) - 1].sum()
+    slack = width / row["control"] if report.relative else width
+    return bool(row["verdict"] == "fail" and row["low"] - slack > report.margin)
+
+
+def _doubt_missing_requests(events: Events, report: Report, tallies: Tallies) -> None:
+    """A build that hangs leaves fewer rows, and only its quick ones. That must not pass."""
+    for row in report.rows:
+        old, new = (tallies.get((row["name"], x)) for x in (report.control or "", row["variant"]))
+        if old and new and new.a_run < old.a_run:
+            row["reliable"] = False
+            if row.get("verdict") == "pass":
+                row["verdict"] = "inconclusive"
+            report.notes.append(
+                f"Nothing can pass, as {row['variant']} has fewer requests, and the missing ones "
+                "may have timed out. Send the same number in each run, with -n."
+            )
+
+
+def _what_would_help(events: Events, report: Report) -> list[str]:
+    """Advice for rows whose interval is sound, but too wide. The others have a note already."""
+    rows = [row for row in report.rows if row["verdict"] == "inconclusive" and row["reliable"]]
+    if not rows:
+        return []
+    names = [f"{label(row)} {percentile(row['q'])}" for row in rows]
+    if "run" not in events.arguments:
+        return [f"To decide {_some(names)}, collect more values or widen the margin."]
+    needs = [_runs_needed(events, report, row) for row in rows[:_MOST_LISTED]]
+    plans = [
+        f"{name} (about {runs:.0f})" if runs <= _MOST_RUNS else f"{name} (over {_MOST_RUNS})"
+        for name, runs in zip(names, needs, strict=False)
+    ]
+    advice = f"Runs a side that would likely decide it: {_some(plans, len(rows))}."
+    if max(needs) > _MOST_RUNS:
+        advice += " So many mean a change that is close to the margin, or a noisy machine."
+    return [advice]
+
+
+def _runs_needed(events: Events, report: Report, row: Row) -> float:
+    """The runs that tell the change from the margin, if it is as large as it seems."""
+    assert report.margin is not None
+    excess = (row["estimate"] if report.worse == "higher" else -row["estimate"]) - report.margin
+    if not excess:
+        return math.inf
+    # A failure is judged at a level that is corrected for the number of rows.
+    level = 1 - (1 - report.confidence_level) / (len(report.rows) if excess > 0 else 1)
+    effect = abs(excess) * (abs(row["control"]) if report.relative else 1)
+    arms = [_runs(events, row["name"], x) for x in (report.control or "", row["variant"])]
+    with warnings.catch_warnings(action="ignore"):
+        plans = [
+            qb.quantile_power(
+                qb.Runs([qb.Counts(*run) for run in runs]),
+                row["q"],
+                effect=effect,
+                power=0.8,
+                confidence_level=level,
+                resolution=events.format.resolution,
+            ).n
+            for runs in arms
+            if len(runs) > 1
+        ]
+    # The arms' variances add, so the plan is the mean of those that each would have alone.
+    needed = float(np.nan_to_num(np.mean(np.array(plans, float)), nan=math.inf))
+    return max(needed, min(map(len, arms)) + 1)
+
+
+def _uneven_arms(tallies: Tallies, variants: Sequence[str]) -> Iterator[str]:
+    """Notes on names that an arm or a run lacks, or that have far more or fewer requests."""
+    control, names = variants[0], sorted({name for name, _ in tallies})
+    for variant in variants:
+        own = {name: tallies[name, variant] for name in names if (name, variant) in tallies}
+        if missing := [name for name in names if name not in own]:
+            yield f"Missing from {variant}, so not compared: {_some(missing)}."
+        n_runs = max(len(tally.by_run) for tally in own.values())
+        if patchy := [name for name, tally in own.items() if len(tally.by_run) < n_runs]:
+            yield f"Missing from some runs of {variant}: {_some(patchy)}."
+        changed = [
+            f"{name} ({old.a_run:,.0f} to {new.a_run:,.0f})"
+            for name, new in own.items()
+            if (old := tallies.get((name, control)))
+            and not 1 / _LARGE_CHANGE <= new.a_run / old.a_run <= _LARGE_CHANGE
+        ]
+        if changed:
+            yield f"The number of values in a run is much changed in {variant}: {_some(changed)}."
+
+
+def _caveats(events: Events) -> Iterator[str]:
+    form, arguments = events.format, events.arguments
+    if "run" not in arguments and (form.tool or "time" in arguments):
+        yield (
+            "The noise between runs is not included, and it is often the larger part. Repeat "
+            "each run at least three times, and pass the folder."
+        )
+    if not arguments.keys() & {"run", "time", "cluster"}:
+        yield "The values are taken to be independent."
+    if form.omits_timeouts:
+        yield f"{form.tool} leaves out requests that get no answer, such as timeouts."
+    if form.tool and not form.failed:
+        yield "No column says which requests failed, so a quick error counts as a quick request."
