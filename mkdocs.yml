@@ -12,6 +12,7 @@ nav:
       - buckets.md
       - dependent.md
       - load-tests.md
+      - gate.md
       - planning.md
       - large-data.md
       - jax.md

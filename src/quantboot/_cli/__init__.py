@@ -5,10 +5,6 @@ and `events.py` gathers them in one table. `analysis.py` hands that to `compare`
 and `output.py` shows the result.
 """
 
-import sys
-
-from quantboot._notices import require
-
 #: The exit code for bad use or input. Nothing but a failing verdict may exit with 1.
 BAD_INPUT = 2
 
@@ -16,14 +12,3 @@ BAD_INPUT = 2
 def visible(text: str) -> str:
     """The text with escapes in place of line breaks, terminal codes and other unseen characters."""
     return "".join(x if x.isprintable() else x.encode("unicode_escape").decode() for x in text)
-
-
-def main() -> None:
-    try:
-        require("click", extra="cli")
-    except ImportError as error:
-        print(error, file=sys.stderr)
-        sys.exit(BAD_INPUT)
-    from quantboot._cli.commands import quantboot
-
-    quantboot(prog_name="quantboot")

@@ -28,6 +28,7 @@ _MOST_RUNS = 100
 # The library's warnings speak of its own arguments.
 _IN_OUR_WORDS = {
     "`resolution`": "--resolution",
+    "`value` column 'value'": "The data",
     "`cluster`": "--cluster",
     "relative=False": "a plain number as --margin",
     "repeat the run and use Runs": "repeat the run and pass a folder",
@@ -244,8 +245,11 @@ def _thick_quantiles(tallies: Sequence[Tally], level: float, notes: list[str]) -
 @contextmanager
 def _warnings_as(notes: list[str]) -> Iterator[None]:
     """Turn the library's warnings into notes. Names that have the same trouble share one."""
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        yield
+    try:
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            yield
+    except ValueError as error:
+        raise ValueError(_in_our_words(str(error))) from None
     names_by_reason = defaultdict(list)
     for warning in caught:
         if not issubclass(warning.category, UserWarning | qb.UnreliableIntervalWarning):
@@ -253,13 +257,13 @@ def _warnings_as(notes: list[str]) -> Iterator[None]:
         for line in str(warning.message).splitlines():
             row = re.fullmatch(r"name=(.*), metric='value'(?:, variant=.*?)?: (.*)", line)
             if row is None:
-                notes += [] if "reliable=False" in line else [in_our_words(line)]
+                notes += [] if "reliable=False" in line else [_in_our_words(line)]
             elif "has no values" not in row[2]:  # `_uneven_arms` says that more plainly.
-                names_by_reason[in_our_words(row[2])].append(row[1])
+                names_by_reason[_in_our_words(row[2])].append(row[1])
     notes += [f"{_some(names)}: {reason}" for reason, names in names_by_reason.items()]
 
 
-def in_our_words(text: str) -> str:
+def _in_our_words(text: str) -> str:
     for theirs, ours in _IN_OUR_WORDS.items():
         text = text.replace(theirs, ours)
     return text

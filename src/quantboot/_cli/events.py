@@ -8,7 +8,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 import duckdb
+import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from rich.console import Console
 from rich.progress import track
 
@@ -32,11 +34,8 @@ CREATE MACRO number(x) AS coalesce(
     try_cast(translate_marks(x) AS DOUBLE),
     refuse(x, 'a number. Write numbers plainly, as in 1234.5, with no unit.')
 );
--- A date in this century tells by its size whether it counts seconds, or thousandths, and so on.
-CREATE MACRO epoch_seconds(x) AS
-    x / CASE WHEN x > 1e17 THEN 1e9 WHEN x > 1e14 THEN 1e6 WHEN x > 1e11 THEN 1e3 ELSE 1 END;
-CREATE MACRO seconds(x) AS coalesce(
-    epoch_seconds(try_cast(translate_marks(x) AS DOUBLE)),
+CREATE MACRO moment(x) AS coalesce(
+    try_cast(translate_marks(x) AS DOUBLE),
     epoch(try_cast(x AS TIMESTAMPTZ)),
     refuse(x, 'a time. Write times as numbers, or with the year first, as in 2025-01-31 12:00:00.')
 );
@@ -86,15 +85,19 @@ def read_events(arms: Mapping[str, Sequence[Path]], reading: Reading, notes: lis
             try:
                 rows = open_rows(db, path, reading.value, Path(scratch), notes)
                 part = _read_file(db, rows, arm, len(parts), has_runs, reading)
-                first = parts[0] if parts else part
-                if (part.format.tool, part.arguments) != (first.format.tool, first.arguments):
-                    raise ValueError(f"It is not from the same tool as {files[0][1]}.")
+                if parts and _kind(part) != _kind(parts[0]):
+                    raise ValueError(f"It is not from the same tool and settings as {files[0][1]}.")
                 parts.append(_without_gaps(db, part, path, notes))
             except (ValueError, OSError, EOFError, RecursionError, zlib.error, duckdb.Error) as why:
                 raise ValueError(f"{path}: {cause(why)}") from None
     table = pa.concat_tables(part.table for part in parts)
     _check_names(table)
     return parts[0]._replace(table=table)
+
+
+def _kind(events: Events) -> object:
+    """What files must share to be compared."""
+    return events.format.tool, bool(events.format.failed), events.arguments
 
 
 def _connect(scratch: str) -> duckdb.DuckDBPyConnection:
@@ -173,8 +176,12 @@ def _read_file(
         "count": f"n * {cell('count')}::BIGINT" if form.unpack else "n",
     }
     fields |= {x: f"{PASSED_THROUGH[x]}({cell(column)})" for x, column in reading.columns.items()}
-    if needs_order := bool("time" in arguments or reading.warmup):
-        fields["time"] = f"seconds({cell(form.time)})" if form.time else "row_number() OVER ()"
+    needs_order = bool("time" in arguments or reading.warmup)
+    if needs_order and form.time:
+        no_time = f"CASE WHEN {is_filled} THEN error({literal(f'A row has no {form.time!r}.')}) END"
+        fields["time"] = f"coalesce(moment({cell(form.time)}), {no_time})"
+    elif needs_order:
+        fields["time"] = "row_number() OVER ()"
 
     wanted = (f"lower(trim({rows.columns[x]})) = {literal(text)}" for x, text in form.where.items())
     cells = ", ".join(f"{sql} AS {alias}" for sql, alias in taken.items())
@@ -192,6 +199,9 @@ def _read_file(
     table = pa.table(db.sql(query))
     if not len(table):
         raise ValueError(f"It holds no {'HTTP requests' if form.where else 'values'}.")
+    _check_names(table)
+    if rows.format.resolution and not reading.resolution:
+        _check_rounding(table["value"].to_numpy(), rows.format.resolution, form.tool)
     events = Events(table, form, arguments, table["variant"][0].as_py())
     return _after_warmup(db, events, reading.warmup) if reading.warmup else events
 
@@ -199,8 +209,17 @@ def _read_file(
 def _after_warmup(db: duckdb.DuckDBPyConnection, events: Events, seconds: float) -> Events:
     """Leave out the start of each run. Arms within one file may have started at different times."""
     run = "variant, run" if "run" in events.table.column_names else "variant"
-    since_start = f"time - min(time) OVER (PARTITION BY {run})"
-    query = f"FROM events QUALIFY coalesce({since_start} >= {seconds!r}, true)"
+    # A date in this century tells by its size whether it counts seconds, or thousandths, and so on.
+    latest = pc.max(events.table["time"]).as_py() or 0
+    ticks = seconds * 1000 ** sum(latest > size for size in (1e11, 1e14, 1e17))
+    has_order = "time" in events.arguments
+    query = f"""
+        SELECT * EXCLUDE (start, count{"" if has_order else ", time"}),
+            {"count" if has_order else "sum(count)::BIGINT"} AS count
+        FROM events LEFT JOIN (SELECT {run}, min(time) AS start FROM events GROUP BY ALL)
+        USING ({run})
+        WHERE coalesce(time - start >= {ticks!r}, true) {"" if has_order else "GROUP BY ALL"}
+    """
     table = pa.table(db.from_arrow(events.table).query("events", query))
     if not len(table):
         raise ValueError(f"The run is shorter than the warm-up of {seconds:g} s.")
@@ -211,7 +230,6 @@ def _without_gaps(
     db: duckdb.DuckDBPyConnection, events: Events, path: Path, notes: list[str]
 ) -> Events:
     """Leave out the rows that lack a value or a variant, with a note."""
-    _check_names(events.table)
     rows, is_gap = db.from_arrow(events.table), "value IS NULL OR isnan(value) OR variant IS NULL"
     ((n_gaps,),) = rows.filter(is_gap).sum("count").fetchall()
     if not n_gaps:
@@ -221,6 +239,16 @@ def _without_gaps(
     if not len(table):
         raise ValueError("It holds no values.")
     return events._replace(table=table)
+
+
+def _check_rounding(values: np.ndarray, step: float, tool: str) -> None:
+    """A spreadsheet may have saved 1234 as 1.234, which would pass for a number."""
+    steps = values[np.isfinite(values)] / step
+    if (odd := steps[abs(steps - steps.round()) > 1e-3]).size:
+        raise ValueError(
+            f"It holds {odd[0] * step:g}, but {tool} rounds to {step:g}. Remove any thousands "
+            "separators, or give the true step as --resolution."
+        )
 
 
 def _check_names(table: pa.Table) -> None:

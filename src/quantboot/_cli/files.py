@@ -59,10 +59,8 @@ def open_rows(
 ) -> Rows:
     """Open a file of a known format, or any other with a column `value`."""
     plain = _plain_copy(path, scratch)
-    # DuckDB would take a name for a pattern, or a relative one for an address.
-    name = literal(glob.escape(str(plain.absolute())))
     if _start(plain).startswith(b"PAR1"):
-        source = f"read_parquet({name}, hive_partitioning = false)"
+        source = f"read_parquet({literal(str(plain))}, hive_partitioning = false)"
         names = db.sql(f"FROM {source}").columns
         columns = {_key(column): f"#{at}::VARCHAR" for at, column in enumerate(names, 1)}
         return Rows(_format(columns, value, ""), source, columns)
@@ -72,8 +70,8 @@ def open_rows(
     if not text:
         raise ValueError("It is empty.")
     if re.match(r'\{\s*["}]|\[\s*[\[{\]]', text):
-        return _json_rows(db, plain, name, lines, value, notes)
-    rows = _csv_rows(name, lines, value)
+        return _json_rows(db, plain, lines, value, notes)
+    rows = _csv_rows(plain, lines, value, scratch)
     with plain.open("rb") as file:
         file.seek(-1, io.SEEK_END)
         if file.read() != b"\n":
@@ -88,6 +86,10 @@ def _start(path: Path) -> bytes:
 
 def _plain_copy(path: Path, scratch: Path) -> Path:
     """The file itself, or if need be a copy: unzipped, in UTF-8, with one kind of line ending."""
+    # DuckDB would take a relative name for an address, and some others for patterns.
+    path = path.absolute()
+    if re.search(r"[*?\[]", str(path)) or not str(path).isprintable():
+        path = shutil.copyfile(path, scratch / "renamed")
     if _start(path).startswith(b"\x1f\x8b"):
         with gzip.open(path) as zipped, (scratch / "unzipped").open("wb") as unzipped:
             shutil.copyfileobj(zipped, unzipped)
@@ -168,7 +170,7 @@ def _listing(columns: Collection[str]) -> str:
     return f"Its columns are {shown}{' and more' if len(columns) > 30 else ''}."
 
 
-def _csv_rows(name: str, lines: list[str], value: str | None) -> Rows:
+def _csv_rows(path: Path, lines: list[str], value: str | None, scratch: Path) -> Rows:
     """The header is the first line that has a format's columns, by any of the usual separators."""
     if max(map(len, lines)) > MAX_LINE_BYTES:
         raise ValueError(_LONG_LINE)
@@ -182,13 +184,19 @@ def _csv_rows(name: str, lines: list[str], value: str | None) -> Rows:
     at, separator, header = next((x for x in candidates if _match(x[2], value)), widest)
     found = _format(header, value, "".join(lines))
 
+    if any('"' in line for line in lines[:at]):
+        # DuckDB would skip on from a lone quote in a title, and take rows with it.
+        with path.open("rb") as titled, (scratch / "titled").open("wb") as copy:
+            copy.writelines(titled.readline().replace(b'"', b"") for _ in range(at))
+            shutil.copyfileobj(titled, copy)
+        path = scratch / "titled"
     if len(header) == 1:
         separator = ";"  # In a lone column, a comma can only be part of a number.
     types = ", ".join(f"'c{place}': 'VARCHAR'" for place in range(len(header)))
     source = (
-        f"read_csv({name}, columns = {{{types}}}, delim = {literal(separator)}, skip = {at + 1}, "
-        "header = false, auto_detect = false, quote = '\"', escape = '\"', compression = 'none', "
-        f"hive_partitioning = false, max_line_size = {MAX_LINE_BYTES})"
+        f"read_csv({literal(str(path))}, columns = {{{types}}}, delim = {literal(separator)}, "
+        f"skip = {at + 1}, header = false, auto_detect = false, quote = '\"', escape = '\"', "
+        f"compression = 'none', hive_partitioning = false, max_line_size = {MAX_LINE_BYTES})"
     )
     columns = {column: f"c{place}" for place, column in enumerate(header)}
     for column in columns:
@@ -201,7 +209,6 @@ def _csv_rows(name: str, lines: list[str], value: str | None) -> Rows:
 def _json_rows(
     db: duckdb.DuckDBPyConnection,
     path: Path,
-    name: str,
     lines: list[str],
     value: str | None,
     notes: list[str],
@@ -226,8 +233,8 @@ def _json_rows(
         if column and found.unit:
             pointers.setdefault(column, "/" + column.replace(".", "/"))
     source = (
-        f"read_json_objects({name}, format = '{layout}', compression = 'uncompressed', "
-        f"hive_partitioning = false, maximum_object_size = {MAX_LINE_BYTES})"
+        f"read_json_objects({literal(str(path))}, format = '{layout}', hive_partitioning = false, "
+        f"compression = 'uncompressed', maximum_object_size = {MAX_LINE_BYTES})"
     )
     return Rows(found, source, {key: f"(json ->> {literal(x)})" for key, x in pointers.items()})
 
@@ -272,14 +279,17 @@ def cause(error: Exception) -> str:
     cut_off = "If a run was killed there, repeat the run or delete that line."
     if isinstance(error, RecursionError):
         return "Its JSON is nested too deeply. The limit is about 900 levels."
-    if isinstance(error, UnicodeError) or re.search("Invalid unicode|UTF-8", text):
+    if type(error) is ValueError:
+        return text
+    if isinstance(error, UnicodeError) or re.search("Invalid unicode|Invalid UTF-8", text):
         return "It is not valid UTF-8 or UTF-16. Save it as UTF-8."
     if isinstance(error, json.JSONDecodeError):
         return f"Line {error.lineno} is cut off, or is not valid JSON: {error.msg}."
     if isinstance(error, EOFError):
         return "It is cut off, as by a run that was killed. Repeat the run."
-    if not isinstance(error, duckdb.Error):
-        return getattr(error, "strerror", None) or text
+    if isinstance(error, OSError) and error.strerror:
+        return error.strerror
+    # The rest are DuckDB's. Those from deep in a file come through Arrow, as an OSError.
     if re.search("Maximum line size|maximum_object_size", text):
         return _LONG_LINE
     if line := re.search(r"CSV Error on Line: (\d+)", text):

@@ -53,7 +53,7 @@ def _hyperfine(document: Any, notes: list[str]) -> Iterator[Timing]:
     for result in document["results"]:
         codes = result.get("exit_codes", [0] * len(result["times"]))
         for seconds, code in zip(result["times"], codes, strict=True):
-            yield Timing(result["command"], seconds, failed=code != 0)
+            yield Timing(result["command"], seconds, failed=str(code) != "0")
 
 
 def _pytest_benchmark(document: Any, notes: list[str]) -> Iterator[Timing]:
@@ -195,6 +195,7 @@ REFUSALS = {
     r"<testResults": (
         "This is JMeter's XML. Run it with -Jjmeter.save.saveservice.output_format=csv."
     ),
+    r'(?ms)\A\s*[^\s{\[].*?^[{\[]\s*["{]': "It has other text above its JSON. Delete that text.",
     r"\A\d{13}\W\d+\W.*\W(true|false)\W": (
         "It has no header. Run JMeter with -Jjmeter.save.saveservice.print_field_names=true."
     ),

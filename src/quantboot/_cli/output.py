@@ -42,8 +42,10 @@ def print_table(report: Report) -> None:
             style = _COLOURS.get(row.get("verdict", ""), "")
             table.add_row(*(Text(x, style if key == "verdict" else "") for key, x in row.items()))
         console.print("", table, sep="")
-    console.print()
-    for note in _notes(report):
+    notes = _notes(report)
+    if notes or report.verdict:
+        console.print()
+    for note in notes:
         console.print(textwrap.fill(f"- {visible(note)}", console.width, subsequent_indent="  "))
     if report.verdict:
         console.print(_conclusion(report), style=f"bold {_COLOURS[report.verdict]}")

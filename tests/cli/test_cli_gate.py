@@ -1,0 +1,251 @@
+"""Verdicts, exit codes and output."""
+
+import csv
+import json
+import re
+import subprocess
+import sys
+from collections import Counter
+from pathlib import Path
+from xml.etree import ElementTree
+
+import numpy as np
+import pytest
+from markdown_it import MarkdownIt
+
+import quantboot as qb
+
+GATE = "compare", "old", "new", "--margin", "5%"
+
+
+def load_test(arm, slowdowns, *, runs=5, n=2000, failing=0.0, noise=0.003):
+    """Write JMeter files, and return the times of each name in each run."""
+    rng, times = np.random.default_rng(list(arm.encode())), {name: [] for name in slowdowns}
+    Path(arm).mkdir()
+    for run in range(runs):
+        with open(f"{arm}/{run}.jtl", "w", newline="") as file:
+            writer = csv.writer(file)
+            writer.writerow(["timeStamp", "elapsed", "label", "success"])
+            for name, slowdown in slowdowns.items():
+                size = n[name] if isinstance(n, dict) else n
+                ms = (slowdown * rng.lognormal(rng.normal(6, noise), 0.1, size)).round().astype(int)
+                ok = rng.random(size) >= failing
+                stamps = 1_700_000_000_000 + 10 * np.arange(size)
+                writer.writerows(zip(stamps, ms * ok, [name] * size, ok, strict=True))
+                times[name].append(ms)
+    return times
+
+
+def verdicts(report):
+    return {(row["name"], row["q"]): row["verdict"] for row in report["rows"]}
+
+
+def test_several_files_are_runs_and_the_worst_row_is_first(cli):
+    old, new = load_test("old", {"a": 1, "b": 1}), load_test("new", {"a": 1, "b": 1.2})
+    report = cli.json(*GATE)
+    assert report["verdict"] == "fail"
+    assert [(x["name"], x["verdict"]) for x in report["rows"]] == [("b", "fail")] * 3 + [
+        ("a", "pass")
+    ] * 3
+    for row in report["rows"]:
+        arms = qb.Runs(old[row["name"]]), qb.Runs(new[row["name"]])
+        direct = qb.quantile_diff_ci(*arms, row["q"], relative=True, resolution=1)
+        assert (row["low"], row["high"]) == pytest.approx(tuple(direct.confidence_interval))
+    assert cli.json("compare", "old/*.jtl", "new/*.jtl", "--margin", "30%")["verdict"] == "pass"
+    assert cli.json("compare", "old", "new")["verdict"] is None
+    assert cli.json(*GATE, "--worse", "lower")["verdict"] == "pass"
+    assert {row["n_control"] for row in cli.json(*GATE, "--warmup", "5s")["rows"]} == {7500}
+
+
+def test_one_file_a_side_is_a_time_series(cli):
+    old, new = (load_test(arm, {"a": 1}, runs=1)["a"][0] for arm in ("old", "new"))
+    report = cli.json("compare", "old", "new", "-q", 0.9, "--margin", "0.1s")
+    direct = qb.quantile_diff_ci(qb.TimeSeries(old), qb.TimeSeries(new), 0.9, resolution=1, rng=0)
+    (row,) = report["rows"]
+    assert (row["low"], row["high"]) == pytest.approx(tuple(direct.confidence_interval))
+    assert (report["margin"], report["unit"], report["relative"]) == (100, "ms", False)
+    assert "noise between runs is not included" in report["text"]
+
+
+@pytest.mark.parametrize("design", [None, "cluster", "run"])
+def test_one_file_with_both_arms(cli, design):
+    import pyarrow as pa
+    import pyarrow.csv
+
+    ms, row = np.random.default_rng(0).lognormal(size=4000), np.arange(4000)
+    table = pa.table(
+        {"arm": np.where(row % 2, "old", "new"), "ms": ms, "id": (row % 80).astype(str)}
+    )
+    pyarrow.csv.write_csv(table, "log.csv")
+    options = {"variant": "arm", "control": "old", "value": "ms"} | (
+        {design: "id"} if design else {}
+    )
+    flags = [f"--{name}={x}" for name, x in options.items()]
+    (found,) = cli.json("compare", "log.csv", "-q", 0.5, *flags)["rows"]
+    (direct,) = qb.compare(table, relative=True, rng=0, **options).to_pylist()
+    assert {column: found[column] for column in direct} == pytest.approx(direct)
+
+
+def test_quick_errors_do_not_look_like_a_gain(cli):
+    load_test("old", {"a": 1}), load_test("new", {"a": 1}, failing=0.1)
+    report = cli.json(*GATE)
+    assert verdicts(report)["a", 0.95] == "fail"
+    assert all(float(row["estimate"]) > 0 for row in report["rows"])
+    assert report["rows"][0]["failed_treatment"] == pytest.approx(0.1, abs=0.01)
+    assert re.search(r"failed after\s+─+\s+a +0% +\d", cli(*GATE).stdout)
+
+
+@pytest.mark.parametrize(("answered", "verdict"), [(2000, "pass"), (1950, "inconclusive")])
+def test_timeouts_that_left_no_row_do_not_pass(cli, answered, verdict):
+    seconds = np.random.default_rng(0).normal(1, 0.01, 2000)
+    for arm, n in {"old": 2000, "new": answered}.items():
+        rows = "".join(f"{x:.4f},200,{at}\n" for at, x in enumerate(seconds[:n]))
+        Path(arm).write_text("response-time,status-code,offset\n" + rows)
+    assert cli.json(*GATE, "-q", 0.9)["verdict"] == verdict
+
+
+@pytest.mark.parametrize("runs", [1, 4])
+@pytest.mark.parametrize(
+    ("old", "new", "spread", "verdict"),
+    [
+        (106.5, 113.5, 0.005, "inconclusive"),  # 6.6% slower, within one bucket
+        (114, 116, 0.003, "inconclusive"),  # 1.8% slower, but in the next bucket
+        (110, 200, 0.005, "fail"),
+        (300, 300, 0.2, "pass"),
+        (300, 345, 0.2, "fail"),
+    ],
+)
+def test_locust_buckets_neither_hide_nor_invent_a_change(cli, runs, old, new, spread, verdict):
+    rng = np.random.default_rng(0)
+    for arm, median in {"old": old, "new": new}.items():
+        Path(arm).mkdir()
+        for run in range(runs):
+            ms = median * rng.lognormal(0, spread, 5000 + run)
+            counts = Counter(ms.round(-1).astype(int).tolist())
+            entry = {"name": "/", "method": "GET", "num_failures": 0, "response_times": counts}
+            Path(arm, str(run)).write_text(json.dumps([entry]))
+    assert cli.json(*GATE, "-q", 0.5)["verdict"] == verdict
+
+
+def test_an_endpoint_in_one_arm_is_inconclusive(cli):
+    load_test("old", {"a": 1, "gone": 1}), load_test("new", {"a": 1, "added": 1}, n=3000)
+    report = cli.json(*GATE, "--plot", "plot.png")
+    assert report["verdict"] == "inconclusive"
+    assert "Missing from after, so not compared: gone" in report["text"]
+    assert "Missing from before, so not compared: added" in report["text"]
+    assert "a (2,000 to 3,000)" in report["text"]
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "p99"),
+    [
+        ((200, 200), (200, 200), None),
+        ((2000, 200), (2000, 200), "inconclusive"),
+        ((2000, 2000), (200, 200), "inconclusive"),
+    ],
+)
+def test_a_default_quantile_goes_only_if_the_whole_control_is_too_thin(cli, old, new, p99):
+    for arm, sizes in {"old": old, "new": new}.items():
+        load_test(arm, {"a": 1, "b": 1}, n=dict(zip("ab", sizes, strict=True)))
+    report = cli.json(*GATE)
+    assert verdicts(report).get(("b", 0.99)) == p99
+    assert ("368 values" if p99 else "Not judged: p99") in report["text"]
+    assert cli.json(*GATE, "-q", 0.99)["verdict"] == "inconclusive"
+
+
+def test_inconclusive_says_how_many_runs(cli):
+    arms = [load_test(arm, {"a": 1}, n=200, noise=0.08)["a"] for arm in ("old", "new")]
+    report = cli.json(*GATE, "-q", 0.5)
+    (row,) = report["rows"]
+    # The textbook size for 80% power. Student's t needs a run or two more.
+    variance = sum(np.var(np.median(runs, axis=1), ddof=1) for runs in arms)
+    runs = 2.8**2 * variance / ((row["estimate"] - 0.05) * row["control"]) ** 2
+    assert runs <= int(re.search(r"a p50 \(about (\d+)\)", report["text"])[1]) <= runs + 4
+
+
+ODD = [
+    "a'); DROP TABLE x; --",
+    'say "x"',
+    "a|b",
+    "<b>x</b>",
+    "[red]x",
+    "$x^$",
+    "`x` @me",
+    ":smile:",
+]
+UNSEEN = {"a\nb": r"a\nb", "\x1b[31mx": r"\x1b[31mx"}
+
+
+def test_names_stay_text(cli):
+    names, shown = [*ODD, *UNSEEN], {*ODD, *UNSEEN.values()}
+    for arm in ("old", "new"):
+        load_test(arm, dict.fromkeys(names, 1), runs=2, n=20)
+    assert {row["name"] for row in cli.json(*GATE, "--plot", "p.svg")["rows"]} == set(names)
+
+    table = cli(*GATE).stdout
+    assert "\x1b" not in table
+    assert all(f"\n{name} " in table for name in shown)
+    assert max(map(len, table.splitlines())) <= 80
+
+    html = MarkdownIt().enable("table").render(cli(*GATE, "--format", "markdown").stdout)
+    page = ElementTree.fromstring(f"<body>{html}</body>")
+    assert {row[0][0].text for row in page.find("table/tbody")} == shown
+    assert page.find(".//b") is None
+
+    # Matplotlib puts each text in a comment, and would fail on this one as a formula.
+    assert "$x^$ p50" in Path("p.svg").read_text()
+
+
+@pytest.mark.parametrize(
+    "name", ["it's", "[a].csv", "*.csv", "x=1", "a\\b", "a\\[b]", "~", "s3:x.gz", "\x1b[2J"]
+)
+def test_files_and_columns_with_odd_names(cli, name):
+    Path("a.csv").write_text("other\n5\n")
+    column = name.replace("\x1b", "") + "'); --"
+    Path(name).write_text(f'"{column}"\n1\n2\n3\n')
+    assert cli.json("summarize", name, "--value", column)["rows"][0]["estimate"] == 2
+    assert "\x1b" not in cli.error("summarize", name, "--value", "none")
+
+
+def test_bad_use(cli):
+    load_test("old", {"a": 1}, runs=2, n=9), load_test("new", {"a": 1}, runs=2, n=9)
+    Path("hey").write_text("response-time,status-code\n1,200\n")
+    Path("log").write_text("arm,ms\nold,1\nnew,2\n")
+    log = "compare log --value ms --variant arm --control"
+    for arguments, cause in {
+        "compare old/0.jtl old/1.jtl new/0.jtl": "pattern in quotes",
+        "compare old nowhere": "nowhere: There is no such local file",
+        "compare old": "Give a second path",
+        "compare old hey": "not from the same tool",
+        "compare old new --margin -5%": "is not like 5%",
+        "compare old new -q 95": "not in the range",
+        "compare old new --by page": "no column 'page'",
+        "compare old new --cluster label": "only one file a side",
+        "compare old new --plot plot.xyz": "not supported",
+        f"{log} older": "The arms are 'new', 'old'",
+        f"{log} old --margin 5ms": "unit of the values is not known",
+        f"{log} old --warmup 5s": "--warmup needs the time",
+    }.items():
+        assert cause in cli.error(*arguments.split())
+
+
+def python(script, *arguments):
+    command = [sys.executable, "-c", f"import runpy, sys\n{script}", *arguments]
+    return subprocess.run(command, capture_output=True, text=True, check=False)
+
+
+RUN = "runpy.run_module('quantboot', run_name='__main__')"
+
+
+@pytest.mark.parametrize("missing", ["click", "duckdb"])
+def test_without_the_extra_the_error_names_it(missing):
+    result = python(f"sys.modules[{missing!r}] = None; {RUN}", "summarize", "x")
+    assert result.returncode == 2
+    assert "'cli' extra" in result.stderr
+    assert "Traceback" not in result.stderr
+
+
+def test_the_version_needs_no_slow_import():
+    slow = ["duckdb", "pyarrow", "rich", "scipy", "matplotlib", "narwhals"]
+    result = python(f"sys.modules.update(dict.fromkeys({slow})); {RUN}", "--version")
+    assert (result.returncode, result.stdout) == (0, f"quantboot {qb.__version__}\n")
