@@ -138,7 +138,7 @@ def test_any_table(cli):
         assert medians(cli, name, *options) == {"a": (5, 5, 0.4)}
     zipped = write(gzip.compress(Path("parquet").read_bytes()))
     assert medians(cli, zipped, *options) == {"a": (5, 5, 0.4)}
-    assert medians(cli, write('{"a": {"b/c": 1}}\n' * 2), "--value", "a.b/c")["a.b/c"] == (2, 1, 0)
+    assert medians(cli, write('{"a": {"b/c": 1}}\n' * 2), "--value", "a.b/c")["all"] == (2, 1, 0)
 
 
 SAVED = {
@@ -150,6 +150,7 @@ SAVED = {
     "capitals": HEY.upper(),
     "blank rows": HEY.replace("\n", "\n\n,,,,,,,\n", 3),
     "title": 'Load test, "Monday\n\n' + HEY,
+    "title from Windows": ("\nLoad test\n\n" + HEY).replace("\n", "\r\n"),
     "gzip": gzip.compress(HEY.encode("utf-16")),
 }
 

@@ -1,5 +1,6 @@
 """From a table of events to a report: one call of the library, and notes on what it found."""
 
+import ast
 import math
 import re
 import warnings
@@ -25,10 +26,13 @@ SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0}
 _LARGE_CHANGE = 1.2
 _MOST_LISTED = 6
 _MOST_RUNS = 100
+_QUOTED = r"""('(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
+_ROW_OF_A_WARNING = re.compile(f"name={_QUOTED}, metric='value'(?:, variant={_QUOTED})?: (.*)")
 # The library's warnings speak of its own arguments.
 _IN_OUR_WORDS = {
     "`resolution`": "--resolution",
     "`value` column 'value'": "The data",
+    "independent values in a sample": "independent values, and those that are alike count for less",
     "`cluster`": "--cluster",
     "relative=False": "a plain number as --margin",
     "repeat the run and use Runs": "repeat the run and pass a folder",
@@ -152,7 +156,7 @@ def label(row: Row) -> str:
     variant = row.get("variant", "after")
     if variant == "after":
         return row["name"]
-    return variant if row["name"] in ("all", row["metric"]) else f"{row['name']}: {variant}"
+    return variant if row["name"] == "all" else f"{row['name']}: {variant}"
 
 
 def percentile(q: float) -> str:
@@ -255,12 +259,14 @@ def _warnings_as(notes: list[str]) -> Iterator[None]:
         if not issubclass(warning.category, UserWarning | qb.UnreliableIntervalWarning):
             continue
         for line in str(warning.message).splitlines():
-            row = re.fullmatch(r"name=(.*), metric='value'(?:, variant=.*?)?: (.*)", line)
-            if row is None:
-                notes += [] if "reliable=False" in line else [_in_our_words(line)]
-            elif "has no values" not in row[2]:  # `_uneven_arms` says that more plainly.
-                names_by_reason[_in_our_words(row[2])].append(row[1])
-    notes += [f"{_some(names)}: {reason}" for reason, names in names_by_reason.items()]
+            if row := _ROW_OF_A_WARNING.fullmatch(line):
+                name, variant = (ast.literal_eval(x) for x in (row[1], row[2] or "'after'"))
+                # This leaves out that an arm has no values, which `_uneven_arms` says more plainly.
+                for reason in re.findall(r"At q=.*?(?= At q=|$)", row[3]):
+                    names_by_reason[reason].append(label({"name": name, "variant": variant}))
+            elif "reliable=False" not in line:
+                notes.append(_in_our_words(line))
+    notes += [f"{_some(names)}: {_in_our_words(why)}" for why, names in names_by_reason.items()]
 
 
 def _in_our_words(text: str) -> str:

@@ -23,7 +23,7 @@ _SHARE = click.FloatRange(0, 1, min_open=True, max_open=True)
 def _with_suffix(text: str, suffixes: str, examples: str) -> tuple[float, str]:
     if found := re.fullmatch(rf"(\d{{1,20}}\.?\d*|\.\d+) ?({suffixes}|)", text):
         return float(found[1]), found[2]
-    raise ValueError(f"{text!r} is not like {examples}.")
+    raise click.BadParameter(f"{text!r} is not like {examples}.")
 
 
 def _margin(text: str) -> tuple[float, str]:

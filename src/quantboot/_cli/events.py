@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from rich.console import Console
-from rich.progress import track
+from rich.progress import Progress
 
 from quantboot._cli.files import Rows, cause, literal, no_column, open_rows
 from quantboot._cli.formats import IS_SET, LACKS_GOOD_STATUS, Format
@@ -78,10 +78,14 @@ def read_events(arms: Mapping[str, Sequence[Path]], reading: Reading, notes: lis
         raise ValueError(f"Each file is one run, so --{min(given)} takes only one file a side.")
 
     parts: list[Events] = []
-    with tempfile.TemporaryDirectory() as scratch, _connect(scratch) as db:
-        console = Console(stderr=True)
-        quiet = not console.is_terminal
-        for arm, path in track(files, "Reading", console=console, transient=True, disable=quiet):
+    console = Console(stderr=True)
+    console.quiet = not console.is_terminal
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        _connect(scratch) as db,
+        Progress(console=console, transient=True) as progress,
+    ):
+        for arm, path in progress.track(files, description="Reading"):
             try:
                 rows = open_rows(db, path, reading.value, Path(scratch), notes)
                 part = _read_file(db, rows, arm, len(parts), has_runs, reading)
@@ -168,7 +172,7 @@ def _read_file(
     failed = f"({is_filled} AND coalesce({', '.join([*tests, 'false'])}))"
     worst = "'inf'" if reading.worse == "higher" else "'-inf'"
     fields = {
-        "name": " || ' ' || ".join(names) or literal(form.value if not form.tool else "all"),
+        "name": " || ' ' || ".join(names) or "'all'",
         "variant": literal(arm) if variant is None else f"label({cell(variant)})",
         "file": str(number),
         "failed": failed,

@@ -184,10 +184,11 @@ def _csv_rows(path: Path, lines: list[str], value: str | None, scratch: Path) ->
     at, separator, header = next((x for x in candidates if _match(x[2], value)), widest)
     found = _format(header, value, "".join(lines))
 
-    if any('"' in line for line in lines[:at]):
-        # DuckDB would skip on from a lone quote in a title, and take rows with it.
+    if at:
+        # DuckDB miscounts the lines to skip if they are blank or hold a lone quote, and loses rows.
+        # Dashes in their place keep the line numbers of its errors right.
         with path.open("rb") as titled, (scratch / "titled").open("wb") as copy:
-            copy.writelines(titled.readline().replace(b'"', b"") for _ in range(at))
+            copy.writelines(re.sub(rb"^[^\r\n]*", b"-", titled.readline()) for _ in range(at))
             shutil.copyfileobj(titled, copy)
         path = scratch / "titled"
     if len(header) == 1:

@@ -25,6 +25,13 @@ _MOST_PLOTTED, _LONGEST_PLOTTED = 40, 50
 def print_table(report: Report) -> None:
     console = Console(markup=False, emoji=False, highlight=False)
     console.width = max(console.width, 80)
+    # Rich would exit with 1, the code of a failing verdict, if a pipe closed while it wrote.
+    with console.capture() as captured:
+        _lay_out(report, console)
+    print("\n".join(line.rstrip() for line in captured.get().splitlines()))
+
+
+def _lay_out(report: Report, console: Console) -> None:
     console.print(visible(_heading(report)))
     for rows in _tables(report):
         widths = [max(len(title), *(len(row[title]) for row in rows)) + 2 for title in rows[0]]
@@ -98,8 +105,16 @@ def save_plot(report: Report, path: Path) -> None:
     # To `plot`, each row is a sample of its own with one quantile, and so it gets a line.
     fields = "estimate", "low", "high", "reliable"
     lines = {"line": list(range(len(rows))), "metric": [""] * len(rows), "q": [0.5] * len(rows)}
-    ax = qb.plot(pa.table(lines | {field: [row[field] for row in rows] for field in fields}))
-    ax.set_yticks(ax.get_yticks(), map(_plotted_name, rows), parse_math=False)
+    # An infinite estimate gets an arrow at the edge, in place of an interval.
+    blank = dict.fromkeys(fields, math.nan) | {"reliable": False}
+    drawn = [blank if math.isinf(row["estimate"]) else row for row in rows]
+    ax = qb.plot(pa.table(lines | {field: [row[field] for row in drawn] for field in fields}))
+    for height, row in zip(ax.get_yticks(), rows, strict=True):
+        if math.isinf(row["estimate"]):
+            edge, arrow = (1, "C0>") if row["estimate"] > 0 else (0, "C0<")
+            ax.plot(edge, height, arrow, transform=ax.get_yaxis_transform(), clip_on=False)
+    names = [_plotted_name(row) for row in rows]
+    ax.set_yticks(ax.get_yticks(), names, parse_math=False)
     for tick, row in zip(ax.get_yticklabels(), rows, strict=True):
         tick.set_color({"fail": "C3", "inconclusive": "#9a6700"}.get(row.get("verdict", ""), "k"))
 
@@ -118,7 +133,7 @@ def save_plot(report: Report, path: Path) -> None:
     if len(rows) < len(report.rows):
         title += f"\nThe first {len(rows)} of {len(report.rows):,} rows"
     ax.set_title(title, parse_math=False)
-    ax.figure.set_size_inches(9, 1.6 + 0.26 * len(rows))
+    ax.figure.set_size_inches(7 + 0.08 * max(map(len, names)), 1.6 + 0.26 * len(rows))
     ax.figure.savefig(path, dpi=120)
     pyplot.close(ax.figure)
 
@@ -185,7 +200,7 @@ def _cells(report: Report, row: Row) -> dict[str, str]:
         before, after = (_amount(row[x], report.unit) for x in ("control", "treatment"))
         cells |= {"before": before, "after": after, "change": estimate}
     interval = f"{low} to {high}{'' if row['reliable'] else '?'}"
-    cells[f"{_level(report)} interval"] = "?" if math.isnan(row["estimate"]) else interval
+    cells[f"{_level(report)} interval"] = interval if math.isfinite(row["estimate"]) else "?"
     return cells | ({"verdict": row["verdict"]} if report.verdict else {})
 
 
