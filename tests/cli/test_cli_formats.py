@@ -83,7 +83,7 @@ def test_hyperfine(cli):
     apart = [write(json.dumps({"results": [x]}), x["command"]) for x in (old, new)]
     assert cli.json("compare", *apart)["rows"][0]["estimate"] == row["estimate"]
 
-    old["exit_codes"][:3] = 1, None, "0"
+    old["exit_codes"][:4] = 1, None, "0", 0.0
     assert medians(cli, write(json.dumps({"results": [old]})))["sleep 0.01"][2] == 2 / 30
 
 

@@ -53,7 +53,7 @@ def _hyperfine(document: Any, notes: list[str]) -> Iterator[Timing]:
     for result in document["results"]:
         codes = result.get("exit_codes", [0] * len(result["times"]))
         for seconds, code in zip(result["times"], codes, strict=True):
-            yield Timing(result["command"], seconds, failed=str(code) != "0")
+            yield Timing(result["command"], seconds, failed=code not in (0, "0"))
 
 
 def _pytest_benchmark(document: Any, notes: list[str]) -> Iterator[Timing]:
