@@ -13,6 +13,7 @@ nav:
       - dependent.md
       - load-tests.md
       - weights.md
+      - gate.md
       - planning.md
       - large-data.md
       - jax.md
