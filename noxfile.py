@@ -16,6 +16,11 @@ TORCH = "torch==2.13.0"
 
 # What a user of each extra would do first, and what else that user would have installed.
 FIRST_USES = {
+    "cli": (
+        "import quantboot._cli.output, sys; from quantboot.__main__ import main;"
+        "sys.argv[1:] = ['--version']; main()",
+        [],
+    ),
     "dask": ("import dask.array as da; qb.quantile_ci(da.arange(99, chunks=9))", []),
     "frames": (
         "import polars as pl; x = pl.DataFrame({'x': range(99), 'v': [0, 1, 1] * 33});"

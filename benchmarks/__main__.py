@@ -17,6 +17,7 @@ NAMES = (
     "jax",
     "tables",
     "parquet",
+    "cli",
     "gpu",
 )
 

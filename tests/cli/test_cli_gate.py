@@ -10,6 +10,7 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
+import pandas as pd
 import pytest
 from markdown_it import MarkdownIt
 
@@ -249,3 +250,18 @@ def test_the_version_needs_no_slow_import():
     slow = ["duckdb", "pyarrow", "rich", "scipy", "matplotlib", "narwhals"]
     result = python(f"sys.modules.update(dict.fromkeys({slow})); {RUN}", "--version")
     assert (result.returncode, result.stdout) == (0, f"quantboot {qb.__version__}\n")
+
+
+@pytest.mark.parametrize("named", [["weight"], ["strata"], ["weight", "strata"]], ids=" and ".join)
+def test_weights_and_strata_go_to_the_library(cli, named):
+    rng = np.random.default_rng(0)
+    columns = {"arm": np.repeat(["old", "new"], 900), "ms": rng.integers(1, 300, 1800)}
+    columns |= {"weight": rng.integers(1, 4, 1800), "strata": rng.choice(["a", "b"], 1800)}
+    table = pd.DataFrame(columns)
+    table.to_csv("log.csv", index=False)
+    options = [word for name in named for word in (f"--{name}", name)]
+    arguments = "log.csv", "--variant", "arm", "--control", "old", "--value", "ms", "-q", 0.9
+    (row,) = cli.json("compare", *arguments, *options)["rows"]
+    roles = {"value": "ms", "variant": "arm", "control": "old"} | {name: name for name in named}
+    expected = qb.compare(table, q=0.9, relative=True, rng=0, **roles).iloc[0]
+    assert (row["low"], row["high"]) == (expected["low"], expected["high"])

@@ -280,3 +280,14 @@ BY_DAY = qb.Stratified(X, DAY)
 def test_bad_input(call, error, words):
     with pytest.raises(error, match=words):
         call()
+
+
+@pytest.mark.usefixtures("quiet")
+def test_heavy_rows_that_happen_to_miss_the_tail_do_not_mislead():
+    """Taken at its own variance, this sample is reliable and wrong 28% of the time."""
+    count, draw = 1000, study.huge_weights(0.01, 100)
+    x, weights = draw(np.random.default_rng(0), (1000, count))
+    result, truth = qb.quantile_ci(qb.Weighted(x, weights), 0.95), study.LATENCY.ppf(0.95)
+    low, high = result.confidence_interval
+    wrong = np.mean(result.reliable & ((low > truth) | (high < truth)))
+    assert wrong < 0.05 + 3 * math.sqrt(0.05 * 0.95 / count)

@@ -80,6 +80,7 @@ def _shared_options(command: Callable[..., None]) -> Callable[..., None]:
         # These go to the library as they are: see `PASSED_THROUGH` in events.py.
         _column("cluster", "The unit whose rows are alike, such as the user."),
         _column("run", "The run of each row, where one file holds several."),
+        _column("weight", "How many requests each row of a sampled log stands for."),
         click.option(
             "--resolution",
             type=click.FloatRange(0, min_open=True),
@@ -117,6 +118,7 @@ def quantboot() -> None:
     help="Which way is harm. By default higher.",
 )
 @_column("variant", "The arm of each row, where one path holds both.")
+@_column("strata", "Labels within which to compare the arms, such as the day.")
 @click.option("--control", metavar="LABEL", help="The arm to compare the others with.")
 @_shared_options
 def compare(

@@ -21,7 +21,7 @@ MAX_NAMES = 5_000
 
 #: Options that name a column which goes to the library's argument of the same name, and the macro
 #: that reads its cells: `label` or `number`.
-PASSED_THROUGH = {"cluster": "label", "run": "label"}
+PASSED_THROUGH = {"cluster": "label", "run": "label", "weight": "number", "strata": "label"}
 
 # Each macro reads the text of a cell. An empty cell is null, and one that makes no sense an error.
 _MACROS = """
@@ -74,8 +74,10 @@ def read_events(arms: Mapping[str, Sequence[Path]], reading: Reading, notes: lis
     """Read the files of each arm. An arm whose name is empty has its variants within its files."""
     files = [(arm, path) for arm, paths in arms.items() for path in paths]
     has_runs = len(files) > len(arms)
-    if has_runs and (given := reading.columns.keys() & {"cluster", "run"}):
-        raise ValueError(f"Each file is one run, so --{min(given)} takes only one file a side.")
+    if has_runs and reading.columns:
+        raise ValueError(
+            f"Each file is one run, so --{min(reading.columns)} takes only one file a side."
+        )
 
     parts: list[Events] = []
     console = Console(stderr=True)
@@ -134,9 +136,14 @@ def _design(form: Format, has_runs: bool, is_in_turn: bool, reading: Reading) ->
         return arguments | {"run": "file"}
     # Buckets keep no order, and the rows of a mere table need not be in one.
     is_series = form.edges is None and (form.time or form.tool or is_in_turn)
-    if is_series and not arguments.keys() & {"cluster", "run"}:
+    if is_series and not arguments:
         return arguments | {"time": "time"}
     return arguments
+
+
+def _is_weighted(arguments: Mapping[str, str]) -> bool:
+    """Weighted rows must stay apart, as the library takes no counts with them."""
+    return bool(arguments.keys() & {"weight", "strata"})
 
 
 def _read_file(
@@ -190,7 +197,7 @@ def _read_file(
     wanted = (f"lower(trim({rows.columns[x]})) = {literal(text)}" for x, text in form.where.items())
     cells = ", ".join(f"{sql} AS {alias}" for sql, alias in taken.items())
     # Where order does not matter, equal rows are counted, and their text is read only once.
-    keeps_order = needs_order or form.names_are_builds
+    keeps_order = needs_order or form.names_are_builds or _is_weighted(arguments)
     count, grouping = ("1::BIGINT", "") if keeps_order else ("count(*)", "GROUP BY ALL")
     query = f"""
         SELECT {", ".join(f'{sql} AS "{name}"' for name, sql in fields.items())}
@@ -216,7 +223,7 @@ def _after_warmup(db: duckdb.DuckDBPyConnection, events: Events, seconds: float)
     # A date in this century tells by its size whether it counts seconds, or thousandths, and so on.
     latest = pc.max(events.table["time"]).as_py() or 0
     ticks = seconds * 1000 ** sum(latest > size for size in (1e11, 1e14, 1e17))
-    has_order = "time" in events.arguments
+    has_order = "time" in events.arguments or _is_weighted(events.arguments)
     query = f"""
         SELECT * EXCLUDE (start, count{"" if has_order else ", time"}),
             {"count" if has_order else "sum(count)::BIGINT"} AS count

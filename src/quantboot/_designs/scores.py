@@ -57,6 +57,8 @@ class ScoreSums(NamedTuple):
     #: How many units have a value, and the sum of the squares of their sizes.
     n_units: Array
     squared_sizes: Array
+    #: As `concentration`, for the sizes: one over the number of units that carry `squared_sizes`.
+    size_concentration: Array
 
     def as_if_even(self, backend: Backend, n: Size) -> Array:
         """The number of units, but at most twice as many as would weigh the same if equal."""
@@ -273,14 +275,16 @@ class ArrayScores(Scores):
         backend, sizes, squares = self._backend, counts.sizes, scores * scores
         between = self._total(squares)
         # The squares are scaled before they are squared again, which float32 could not hold.
-        shares = squares / self._for_each_unit(between)
+        shares, squared_sizes = squares / self._for_each_unit(between), self._dot(sizes, sizes)
+        size_shares = sizes * sizes / self._for_each_unit(squared_sizes)
         return ScoreSums(
             between=between,
             between_per_value=self._total(squares / backend.clip(sizes, 1.0)),
             concentration=self._dot(shares, shares),
             independent=independent,
             n_units=self._count_flags(sizes > 0),
-            squared_sizes=self._dot(sizes, sizes),
+            squared_sizes=squared_sizes,
+            size_concentration=self._dot(size_shares, size_shares),
         )
 
     # Here each column has its own row of units. `GroupedScores` overrides the rest.

@@ -73,7 +73,7 @@ class WeightedScores(ArrayScores):
             )
             by_row = _of_rows(backend, x, weights, lower, upper, whole.tied, mean, own_total, unit)
             sums.append(self._sums_over_units(*by_row))
-        squares, fourths, n_units, squared_sizes = _added(iter(sums))
+        squares, fourths, n_units, squared_sizes, fourth_sizes = _added(iter(sums))
         return ScoreSums(
             between=squares * unit * unit,
             between_per_value=0 * squares,  # Only unweighted clusters have a floor that needs it.
@@ -81,6 +81,7 @@ class WeightedScores(ArrayScores):
             independent=whole.independent,
             n_units=n_units,
             squared_sizes=squared_sizes * unit * unit,
+            size_concentration=fourth_sizes / (squared_sizes * squared_sizes),
         )
 
     def _blocks(self) -> Iterator[tuple[Array, Array, Array | None]]:
@@ -111,8 +112,11 @@ class WeightedScores(ArrayScores):
             is_used = n_rows > 0.5
         most = MAX_LEVERAGE_IN_STRATA if "strata" in labels else MAX_LEVERAGE
         squares = _squared_score(backend, scores, leverage, most)
-        fourths, squared_sizes = self._dot(squares, squares), self._dot(sizes, sizes)
-        return [self._total(squares), fourths, self._count_flags(is_used), squared_sizes]
+        squared_sizes = sizes * sizes
+        return [
+            *(self._total(squares), self._dot(squares, squares), self._count_flags(is_used)),
+            *(self._total(squared_sizes), self._dot(squared_sizes, squared_sizes)),
+        ]
 
 
 def _added(by_block: Iterator[Sequence[Array]]) -> list[Array]:

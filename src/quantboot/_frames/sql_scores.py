@@ -109,6 +109,7 @@ class SqlScores(Scores):
             independent=whole.independent,
             n_units=column("clusters"),
             squared_sizes=column("squared_size"),
+            size_concentration=column("fourth_size") / column("squared_size") ** 2,
         )
 
     def _compute_stretches(self) -> Stretches:
@@ -136,7 +137,7 @@ class SqlScores(Scores):
 
     def _sum_by_group(self, clusters: nw.LazyFrame[Any]) -> nw.LazyFrame[Any]:
         each_q, size = range(len(self._settings.q)), nw.col("size").cast(nw.Float64)
-        terms = {"squared_size": size * size}
+        terms = {"squared_size": size * size, "fourth_size": size * size * size * size}
         for i in each_q:
             square = nw.col(f"v{i}") * nw.col(f"v{i}")
             terms[f"square{i}"] = square

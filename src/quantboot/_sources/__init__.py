@@ -108,11 +108,8 @@ class Source(ABC):
         """Whether each `value` that was read is its column's greatest, and a tie above others."""
         backend, n = self.backend, self.size
         if not backend.synchronous:  # On a device all the values are in order.
-            planner = HOST if isinstance(n, int) else backend
-            ranks = planner.clip(
-                n * planner.indexes([[0, 1, 1]]) + planner.indexes([[1, -1, 0]]), 1
-            )
-            ends = self.values_at(backend.indexes(ranks), self.max_n)
+            ranks = _at_the_ends(backend, n, backend.indexes([[-1, 1, 0]]))
+            ends = self.values_at(ranks, self.max_n)
             return _is_top_tie(backend, value, ends[..., :1], ends[..., 1:2], ends[..., 2:])
         # On the host, ranks so far away could cost a pass over the data, and these counts do not.
         x = backend.reals(value)
@@ -134,6 +131,12 @@ class Source(ABC):
         counts = self.count_below(backend.xp.concat(edges, axis=-1))
         width = values.shape[-1]
         return values, [counts[..., at * width : (at + 1) * width] for at in range(4)]
+
+
+@elementwise
+def _at_the_ends(backend: Backend, n: Size, from_last: Array) -> Array:
+    """The ranks so far from the last. A negative distance stands for the first rank."""
+    return backend.xp.where(from_last < 0, 1, backend.clip(n - from_last, 1))
 
 
 @elementwise
