@@ -57,8 +57,8 @@ class ScoreSums(NamedTuple):
     #: How many units have a value, and the sum of the squares of their sizes.
     n_units: Array
     squared_sizes: Array
-    #: As `concentration`, for the sizes: one over the number of units that carry `squared_sizes`.
-    size_concentration: Array
+    #: Only for weights: `expected_in_tail` of the units that carry `squared_sizes`.
+    heavy_in_tail: Array | None = None
 
     def as_if_even(self, backend: Backend, n: Size) -> Array:
         """The number of units, but at most twice as many as would weigh the same if equal."""
@@ -151,7 +151,7 @@ class _SomeGroups(Scores):
         return self._whole.thin_stratum()[self._groups, ...]
 
     def _compute_sums(self) -> ScoreSums:
-        return ScoreSums(*(x[self._groups, ...] for x in self._whole.sums()))
+        return ScoreSums._make(x if x is None else x[self._groups, ...] for x in self._whole.sums())
 
     def _compute_stretches(self) -> Stretches:
         return Stretches(*(x[self._groups, ...] for x in self._whole.stretches()))
@@ -275,16 +275,14 @@ class ArrayScores(Scores):
         backend, sizes, squares = self._backend, counts.sizes, scores * scores
         between = self._total(squares)
         # The squares are scaled before they are squared again, which float32 could not hold.
-        shares, squared_sizes = squares / self._for_each_unit(between), self._dot(sizes, sizes)
-        size_shares = sizes * sizes / self._for_each_unit(squared_sizes)
+        shares = squares / self._for_each_unit(between)
         return ScoreSums(
             between=between,
             between_per_value=self._total(squares / backend.clip(sizes, 1.0)),
             concentration=self._dot(shares, shares),
             independent=independent,
             n_units=self._count_flags(sizes > 0),
-            squared_sizes=squared_sizes,
-            size_concentration=self._dot(size_shares, size_shares),
+            squared_sizes=self._dot(sizes, sizes),
         )
 
     # Here each column has its own row of units. `GroupedScores` overrides the rest.
@@ -412,7 +410,9 @@ def joined(backend: Backend, parts: list[ScoreSums]) -> ScoreSums:
     """The sums for all quantiles, from those for some at a time."""
     if len(parts) == 1:
         return parts[0]
-    by_quantile = ("between", "between_per_value", "concentration", "independent")
+    by_quantile = ["between", "between_per_value", "concentration", "independent"]
+    if parts[0].heavy_in_tail is not None:
+        by_quantile.append("heavy_in_tail")
     return parts[0]._replace(
         **{x: backend.xp.concat([getattr(part, x) for part in parts], axis=-2) for x in by_quantile}
     )

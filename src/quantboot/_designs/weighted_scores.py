@@ -36,6 +36,16 @@ def mean_signs(backend: Backend, size: Array, above: Array, below: Array, tied: 
     return (above - below + tied * (size - above - below)) / backend.clip(size, 1.0)
 
 
+@elementwise
+def expected_in_tail(
+    backend: Backend, n_units: Array, n_above: Array, squared_sizes: Array, fourth_sizes: Array
+) -> Array:
+    """How many heavy units the side with fewer units would hold, were sizes dealt at random."""
+    n_heavy = squared_sizes / fourth_sizes * squared_sizes
+    in_tail = backend.xp.minimum(n_above, n_units - n_above)
+    return n_heavy * backend.reals(in_tail) / backend.reals(n_units)
+
+
 class WeightedScores(ArrayScores):
     _sample: WeightedSample
     _source: WeightedSource
@@ -73,7 +83,7 @@ class WeightedScores(ArrayScores):
             )
             by_row = _of_rows(backend, x, weights, lower, upper, whole.tied, mean, own_total, unit)
             sums.append(self._sums_over_units(*by_row))
-        squares, fourths, n_units, squared_sizes, fourth_sizes = _added(iter(sums))
+        squares, fourths, n_units, n_above, squared_sizes, fourth_sizes = _added(iter(sums))
         return ScoreSums(
             between=squares * unit * unit,
             between_per_value=0 * squares,  # Only unweighted clusters have a floor that needs it.
@@ -81,7 +91,7 @@ class WeightedScores(ArrayScores):
             independent=whole.independent,
             n_units=n_units,
             squared_sizes=squared_sizes * unit * unit,
-            size_concentration=fourth_sizes / (squared_sizes * squared_sizes),
+            heavy_in_tail=expected_in_tail(backend, n_units, n_above, squared_sizes, fourth_sizes),
         )
 
     def _blocks(self) -> Iterator[tuple[Array, Array, Array | None]]:
@@ -114,8 +124,12 @@ class WeightedScores(ArrayScores):
         squares = _squared_score(backend, scores, leverage, most)
         squared_sizes = sizes * sizes
         return [
-            *(self._total(squares), self._dot(squares, squares), self._count_flags(is_used)),
-            *(self._total(squared_sizes), self._dot(squared_sizes, squared_sizes)),
+            self._total(squares),
+            self._dot(squares, squares),
+            self._count_flags(is_used),
+            self._count_flags(scores > 0),
+            self._total(squared_sizes),
+            self._dot(squared_sizes, squared_sizes),
         ]
 
 

@@ -4,7 +4,6 @@ The variance of the weighted scores gives an effective size. Ranks are drawn for
 weighted quantile is read at each rank's share (Woodruff 1952).
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -148,11 +147,7 @@ class Weights(Design):
                 raise ValueError(f"{cause}, which does not support {option}.")
 
     def effective_size(self, backend: Backend, settings: Settings, scores: Scores, n: Size) -> Size:
-        # A large cluster is no heavy row, as its values need not all lie on one side.
-        tails = [[math.inf if self.is_clustered else min(q, 1 - q)] for q in settings.q]
-        return _effective_size(
-            backend, scores.sums(), n, settings.z, backend.reals(np.array(tails))
-        )
+        return _effective_size(backend, scores.sums(), n, settings.z, self.is_clustered)
 
     def max_effective_size(self, max_n: int) -> int:
         return _MAX_WORTH_OF_A_ROW * max_n
@@ -185,21 +180,22 @@ class Weights(Design):
 
 
 @elementwise
-def _effective_size(backend: Backend, sums: ScoreSums, n: Size, z: float, tail: Array) -> Array:
-    """The size of a plain sample whose share below the estimate would vary as much.
-
-    `tail` is the share of the weight on the nearer side of the estimate.
-    """
+def _effective_size(
+    backend: Backend, sums: ScoreSums, n: Size, z: float, is_clustered: bool
+) -> Array:
+    """The size of a plain sample whose share below the estimate would vary as much."""
     xp, total = backend.xp, backend.reals(n)
     size = total / sums.between * sums.independent
     # The variance is itself an estimate, so the interval is widened as for clusters.
     size = size / t_over_z(z, 3 / sums.concentration) ** 2
     # Kish's size is that for weights which have nothing to do with the values. A few heavy rows may
-    # all miss the tail by chance, so only enough of them can show that the sample is worth more.
+    # all miss the tail by chance, so only enough of them can show that the sample is worth more. A
+    # large cluster is no heavy row, as its values need not all lie on one side.
     by_kish = total / sums.squared_sizes * total
-    few, enough = _HEAVY_ROWS_IN_A_TAIL
-    doubt = backend.clip((enough - tail / sums.size_concentration) / (enough - few), 0.0, 1.0)
-    size = 1 / xp.maximum(1 / size, doubt / by_kish)
+    if sums.heavy_in_tail is not None and not is_clustered:
+        few, enough = _HEAVY_ROWS_IN_A_TAIL
+        doubt = backend.clip((enough - sums.heavy_in_tail) / (enough - few), 0.0, 1.0)
+        size = 1 / xp.maximum(1 / size, doubt / by_kish)
     # Where all values are tied, nothing is estimated.
     is_estimated = (sums.independent > 1e-6 * total) & (sums.between > 0)
     size = xp.where(is_estimated, size, by_kish)

@@ -25,6 +25,7 @@ from quantboot._designs.scores import (
 from quantboot._designs.weighted_scores import (
     MAX_LEVERAGE,
     MAX_LEVERAGE_IN_STRATA,
+    expected_in_tail,
     mean_signs,
     tail_spread_rank,
 )
@@ -101,7 +102,10 @@ class SqlScores(Scores):
         check_unchanged(search.sizes, column("size").ravel())
         if self._controls is not None:
             self._cross = columns("cross")
-        between = columns("square")
+        between, heavy_in_tail = columns("square"), None
+        if search.is_weighted:
+            sizes = column("squared_size"), column("fourth_size")
+            heavy_in_tail = expected_in_tail(HOST, column("clusters"), columns("above"), *sizes)
         return ScoreSums(
             between=between,
             between_per_value=columns("per_value"),
@@ -109,7 +113,7 @@ class SqlScores(Scores):
             independent=whole.independent,
             n_units=column("clusters"),
             squared_sizes=column("squared_size"),
-            size_concentration=column("fourth_size") / column("squared_size") ** 2,
+            heavy_in_tail=heavy_in_tail,
         )
 
     def _compute_stretches(self) -> Stretches:
@@ -137,7 +141,10 @@ class SqlScores(Scores):
 
     def _sum_by_group(self, clusters: nw.LazyFrame[Any]) -> nw.LazyFrame[Any]:
         each_q, size = range(len(self._settings.q)), nw.col("size").cast(nw.Float64)
-        terms = {"squared_size": size * size, "fourth_size": size * size * size * size}
+        terms = {"squared_size": size * size}
+        if self._search.is_weighted:
+            terms["fourth_size"] = size * size * size * size
+            terms |= {f"above{i}": (nw.col(f"v{i}") > 0).cast(nw.Int32) * 1.0 for i in each_q}
         for i in each_q:
             square = nw.col(f"v{i}") * nw.col(f"v{i}")
             terms[f"square{i}"] = square
