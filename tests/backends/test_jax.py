@@ -79,10 +79,12 @@ def test_vmap_over_padded_rows_and_keys_equals_each_row():
         qb.Runs,
         lambda x: qb.Runs([x[0], x[1, :99], qb.Counts(x[2], jnp.full(300, 2))]),
         lambda x: qb.TimeSeries(x[0], x[1]),
+        lambda x: qb.Weighted(qb.Clustered(x[0], jnp.arange(300) // 2), x[1]),
+        lambda x: qb.Stratified(x[0], (x[1] > 9).astype(int), 2),
     ],
-    ids=["array of runs", "list of runs", "series"],
+    ids=["array of runs", "list of runs", "series", "weights", "strata"],
 )
-def test_runs_and_series_go_through_jit_and_vmap(sample):
+def test_designs_go_through_jit_and_vmap(sample):
     x = normal(2, 3, 300) + 9
     call = partial(diff, relative=True, rng=KEY)
     eager = call(sample(x[0]), sample(x[1]))

@@ -158,8 +158,12 @@ def _of_rows(
     unit: Array,
 ) -> tuple[Array, Array, Array]:
     """Each row's score, its leverage, and its size."""
-    xp, size = backend.xp, weights * (1 / unit)
-    centred = xp.where(x > lower, 1 - mean, xp.where(x < upper, -1 - mean, tied - mean))
+    size = weights * (1 / unit)
+    centred = (
+        (1 - tied) * backend.reals(x > lower)
+        - (1 + tied) * backend.reals(x < upper)
+        + (tied - mean)
+    )
     return size * centred, weights * (1 / total), size
 
 

@@ -43,11 +43,10 @@ def probe_ranks(backend: Backend, settings: Settings, level: Level, arm: Arm) ->
 @elementwise
 def _at_shares(quantiles: Quantiles, n: Size, z: Array | float, shares: Array) -> Array:
     """The binomial's quantiles by Cornish and Fisher's expansion, rounded outward at the ends."""
-    backend, scores = quantiles.backend, z * shares
-    centre, fraction = quantiles.times(n)
-    deviation = (backend.reals(n) * quantiles.q * quantiles.complement) ** 0.5
-    skew = (scores * scores - 1) * (quantiles.complement - quantiles.q) / 6
-    offsets = backend.xp.floor(fraction + scores * deviation + skew + 1 + shares / 2)
+    backend, (centre, fraction) = quantiles.backend, quantiles.times(n)
+    reach = z * (backend.reals(n) * quantiles.q * quantiles.complement) ** 0.5 + 0.5
+    skew = (quantiles.complement - quantiles.q) / 6
+    offsets = backend.xp.floor((fraction + 1 - skew) + shares * (reach + shares * (skew * z * z)))
     return clip_ranks(quantiles, n, centre, backend.indexes(offsets))
 
 
@@ -64,11 +63,13 @@ def _is_gap(backend: Backend, ends: tuple[Array, ...], steps: tuple[Array, ...],
     """Each tuple has a lower and an upper value, and then their ranks."""
     least, greatest, first, last = ends
     lower, upper, lower_rank, upper_rank = steps
-    others = backend.reals(last - first - (upper_rank - lower_rank))
     share = (upper - lower) / (greatest - least)
+    if backend.known_all_false(is_wide := share > 0.5):
+        return is_wide
+    others = backend.reals(last - first - (upper_rank - lower_rank))
     is_surprising = others * backend.xp.log1p(-share) < -_SURPRISE
     is_inner = (lower_rank > _OUTERMOST) & (upper_rank <= n - _OUTERMOST)
-    return (share > 0.5) & is_surprising & is_inner
+    return is_wide & is_surprising & is_inner
 
 
 def widened_at_gaps(

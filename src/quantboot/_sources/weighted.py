@@ -20,7 +20,7 @@ from quantboot._sources.dtypes import extremes, next_above, next_below, padded, 
 from quantboot._types import Array, Size
 
 #: This many rows stay in the processor's cache through a run of steps.
-ROWS_IN_CACHE = 2**15
+ROWS_IN_CACHE = 2**16
 
 _MIN_TO_BRACKET, _MAX_SHARE_TO_BRACKET = 2**17, 0.5
 # A bracket reaches this many standard errors of the pilot beyond the ranks that will be read.
