@@ -44,6 +44,7 @@ PARTS = {
     "pairs": clusters.pairs,
     "sequential": planning.sequential,
     "traps": traps.run,
+    "limits": traps.without_remedy,
     "weights": weights.weights,
     "strata": weights.strata,
     "verdicts": planning.verdicts,

@@ -154,3 +154,28 @@ def run(images: Path) -> None:
             outcomes.append([result.reliable & ~covers(result, trap.truth), result.reliable])
         rows.append([trap.kind, trap.case, *map(percent, np.mean(outcomes, axis=(0, 2)))])
     print_table(["Kind", "Case", "Wrong, %", "`reliable`, %"], rows)
+
+
+def without_remedy(images: Path) -> None:
+    """The two kinds that docs/evidence.md lists as limits."""
+    rng, rows = np.random.default_rng(17), []
+
+    def share_wrong(call, truth) -> str:
+        results = [call() for _ in range(REPLICATIONS // AT_A_TIME)]
+        return percent(np.mean([x.reliable & ~covers(x, truth) for x in results]))
+
+    def with_bots():
+        return qb.quantile_ci(users(rng, 100, 0.01, 50), 0.95, axis=-1, nan_policy="omit")
+
+    truth = np.nanquantile(users(rng, 4_000, 0.01, 50).values, 0.95)
+    rows.append(["100 users, 1% of them bots, p95", share_wrong(with_bots, truth)])
+
+    def heaped(lift: float):
+        x = lognormal(rng, 10_000, 42 * lift)
+        return np.where(rng.random(x.shape) < 0.3, 5 * np.round(x / 5), x.round())
+
+    def partly_heaped():
+        return qb.quantile_diff_ci(heaped(1), heaped(1.03), axis=-1, resolution=1, rng=rng)
+
+    rows.append(["30% heaped on fives, the median of 10,000", share_wrong(partly_heaped, 1.26)])
+    print_table(["Design", "Wrong, %"], rows)

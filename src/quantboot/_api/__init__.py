@@ -2,7 +2,6 @@
 
 import platform
 from collections.abc import Callable, Sequence
-from importlib import metadata
 from typing import NamedTuple
 
 import numpy as np
@@ -200,6 +199,8 @@ def show_config() -> None:
     python: ...
     kernel: ...
     """
+    from importlib import metadata  # It is slow to import, which `quantboot --help` would feel.
+
     print(f"python: {platform.python_version()} on {platform.system()} {platform.machine()}")
     for package in _PACKAGES:
         for installed in metadata.distributions(name=package):

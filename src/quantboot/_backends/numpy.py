@@ -52,8 +52,8 @@ class NumpyBackend(Backend):
     block_size = 2**19
 
     def __init__(self) -> None:
-        super().__init__(np.asarray([]))
-        self.xp = np  # NumPy follows the standard by itself, with no wrapper.
+        # NumPy follows the standard by itself, and the wrapper for it is slow to import.
+        super().__init__(np.asarray([]), np)
         self.rows = _NumpyRows(self)
 
     # Python's numbers stay what they are. Arithmetic on them is twenty times as fast as on arrays

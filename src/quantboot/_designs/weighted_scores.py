@@ -159,11 +159,8 @@ def _of_rows(
 ) -> tuple[Array, Array, Array]:
     """Each row's score, its leverage, and its size."""
     size = weights * (1 / unit)
-    centred = (
-        (1 - tied) * backend.reals(x > lower)
-        - (1 + tied) * backend.reals(x < upper)
-        + (tied - mean)
-    )
+    above, below = backend.reals(x > lower), backend.reals(x < upper)
+    centred = (1 - tied) * above - (1 + tied) * below + (tied - mean)
     return size * centred, weights * (1 / total), size
 
 

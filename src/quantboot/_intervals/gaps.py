@@ -78,13 +78,13 @@ def widened_at_gaps(
     control: QuantileValues,
     treatment: QuantileValues,
     interval: Interval,
-    at_gap: Array,
+    gaps: tuple[Array, Array],
 ) -> Interval:
-    """The `interval`, widened to the arms' combined bounds where both are `at_gap`."""
+    """The `interval`, widened to the arms' combined bounds where both have `gaps`."""
     assert control.probes is not None
     assert treatment.probes is not None
     c, t = ((x[..., :1], x[..., -1:]) for x in (control.probes, treatment.probes))
-    found = _widened(effect, c, t, interval[:3], at_gap, settings.sides, float(settings.alpha))
+    found = _widened(effect, c, t, interval[:3], gaps, settings.sides, float(settings.alpha))
     return Interval(*found, interval.standard_error)
 
 
@@ -94,11 +94,12 @@ def _widened(
     control: tuple[Array, Array],
     treatment: tuple[Array, Array],
     interval: tuple[Array, Array, Array],
-    at_gap: Array,
+    gaps: tuple[Array, Array],
     sides: tuple[bool, bool],
     alpha: float,
 ) -> tuple[Array, Array, Array]:
     backend, xp, (low, high, pvalue) = effect.backend, effect.backend.xp, interval
+    at_gap = gaps[0] & gaps[1]
     for c in control:  # A lift over a negative control can be greatest at either of its bounds.
         low = xp.where(at_gap, xp.minimum(low, effect(c, treatment[0])), low)
         high = xp.where(at_gap, xp.maximum(high, effect(c, treatment[1])), high)
