@@ -128,3 +128,18 @@ def test_bad_arguments(make):
         compared(frame, weight="day")
     with pytest.raises(ValueError, match="`strata` does not go with `count`"):
         compared(frame, strata="day", count="site")
+
+
+@pytest.mark.filterwarnings("ignore:Left out")
+def test_strata_that_no_arms_share_that_are_null_or_that_hold_one_cluster(make):
+    data = sampled()
+    data |= {"nothing": pa.nulls(9000, pa.string()), "few": data["user"] < 9}
+    for named, words in (
+        ({"strata": "arm"}, "control has too few in stratum 'b'"),
+        ({"strata": "nothing"}, "control has no values"),
+        ({"strata": "few", "cluster": "user"}, "fewer than 5 clusters"),
+    ):
+        with pytest.warns(qb.UnreliableIntervalWarning, match=words):
+            assert not compared(make(pa.table(data)), **named)["reliable"].any()
+    with pytest.raises(ValueError, match="it is empty"):
+        compared(make(pa.table(data).slice(0, 0)), strata="day", weight="w")

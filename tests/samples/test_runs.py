@@ -216,6 +216,8 @@ COARSE = [qb.Histogram([k, 9000, 100, 1], [0, 10, 100, 1000, 1e4]) for k in (100
         (some_runs(1), some_runs(1, 1), {}, "too few runs"),
         (some_runs(1), None, {}, "too few runs"),
         (some_runs(3), [*some_runs(2), np.arange(50)], {"q": 0.95}, "at least 72 values"),
+        (some_runs(20, length=2000), some_runs(20, length=100), {"q": 0.95}, "shorter.*treatment"),
+        (some_runs(1, length=1000), some_runs(5, length=4000), {}, "shorter.*the control"),
         (np.ones((3, 99)), some_runs(3), {}, "same quantile"),
         (some_runs(3), some_runs(3) + 0.1, {"paired": True}, "differ by the same amount"),
         (some_runs(3) - 55, some_runs(3), {"relative": True}, "can reach zero"),

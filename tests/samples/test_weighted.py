@@ -291,3 +291,22 @@ def test_heavy_rows_that_happen_to_miss_the_tail_do_not_mislead():
     low, high = result.confidence_interval
     wrong = np.mean(result.reliable & ((low > truth) | (high < truth)))
     assert wrong < 0.05 + 3 * math.sqrt(0.05 * 0.95 / count)
+
+
+@pytest.mark.usefixtures("quiet")
+@pytest.mark.parametrize(("n_users", "is_reliable"), [(1, False), (4, False), (5, True)])
+def test_a_stratum_needs_five_clusters_however_many_rows_they_have(lib, n_users, is_reliable):
+    """The score of a stratum's only cluster is centred away, and its variance with it."""
+    ids = np.where(np.arange(X.size) < 100, np.arange(X.size) % n_users - 9, np.arange(X.size) // 4)
+    sample = qb.Stratified(
+        qb.Clustered(lib.asarray(X), lib.asarray(ids)), lib.asarray(1 * (ids < 0))
+    )
+    assert lib.numpy(qb.quantile_diff_ci(sample, sample, rng=0).reliable) == is_reliable
+
+
+def test_arms_that_share_no_stratum_are_told_which_they_lack():
+    days = DAY.astype("M8[D]").astype("M8[ns]")
+    arms = qb.Stratified(X, days), qb.Stratified(X, days + np.timedelta64(9, "D"))
+    words = "control has too few in stratum '1970-01-1.*treatment has too few in stratum '1970-01-0"
+    with pytest.warns(qb.UnreliableIntervalWarning, match=words):
+        assert qb.quantile_diff_ci(*arms, rng=0).estimate == 0

@@ -22,7 +22,7 @@ from quantboot._types import ArrayLike
 #: The `method` of a result that comes from runs.
 STUDENT = "t across runs"
 #: The places of this design's doubts.
-FEW_RUNS, THIN_RUN, EQUAL_RUNS = range(3)
+FEW_RUNS, THIN_RUN, EQUAL_RUNS, SHORTER_RUNS = range(4)
 
 
 class Runs(DesignedContainer):
@@ -160,6 +160,11 @@ class BetweenRuns(Independent):
                 "the tail of a run is too thin. Each run needs at least "
                 f"{values_in_a_run(settings)[quantiles].max():,} values. Make the runs longer, or "
                 "choose a less extreme q."
+            )
+        if doubt == SHORTER_RUNS:
+            return (
+                "the runs of one arm are so much shorter that their quantiles are not comparable "
+                "with the other's. Give all runs about the same number of values."
             )
         what = "all pairs of runs differ by the same amount" if settings.paired else _ALL_EQUAL
         text = f"{what}, which leaves no measure of the noise between runs."

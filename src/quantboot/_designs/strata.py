@@ -24,7 +24,7 @@ from quantboot._sources.arrays import ArraySample
 from quantboot._sources.weighted import WeightedSample, present_weights
 from quantboot._types import Array, ArrayLike, Size
 
-_MIN_ROWS = 5
+_MIN_UNITS = 5
 _THIN = 1  # The place of the doubt about a thin stratum, after that of `Weights`.
 
 
@@ -49,7 +49,7 @@ class Stratified(DesignedContainer):
     Notes
     -----
     It serves only a difference, with `Stratified` for both arms, and takes the options that
-    `Weighted` takes. `reliable` is False if a stratum has fewer than five values in either arm.
+    `Weighted` takes. `reliable` is False if a stratum has under five values or clusters in an arm.
 
     Examples
     --------
@@ -110,7 +110,9 @@ def match_strata(
     if backend is HOST:
         joined, labels, is_known = shared_codes(arms[0].strata, arms[1].strata)
         places, examples = renumber(np.where(is_known, joined + 1, 0), int(joined.max()) + 2)
-        names, parts = labels[examples].tolist(), np.split(places.clip(0), [np.size(codes[0])])
+        # Python would make a bare number of a time in nanoseconds.
+        names = labels[examples].astype(str if labels.dtype.kind in "mM" else object).tolist()
+        parts = np.split(places.clip(0), [np.size(codes[0])])
         codes = [part.reshape(own.shape) for part, own in zip(parts, codes, strict=True)]
         if any(len(names) > (arm.n_strata or np.inf) for arm in arms):
             raise ValueError(f"There are {len(names):,} strata, which is more than n_strata.")
@@ -155,10 +157,9 @@ class Strata(Weights):
             labels = {"strata": inside, "weights": xp.where(codes == inside, weights, np.nan)}
             arms.append(replace(sample, labels=sample.labels | labels))
             _, present, _ = present_weights(backend, arms[-1], settings.unit)
-            by_row = [present, backend.reals(present > 0)]
-            total, count = totals_by_code(backend, inside, by_row, self.n_strata)
+            (total,) = totals_by_code(backend, inside, [present], self.n_strata)
             totals.append(total)
-            counts.append(xp.round(count))
+            counts.append(self._count_units(backend, arms[-1], present > 0))
 
         balanced: list[ArraySample] = []
         for own, other in ((0, 1), (1, 0))[: len(arms)]:
@@ -170,6 +171,19 @@ class Strata(Weights):
             balanced.append(arm)
         return balanced
 
+    def _count_units(self, backend: Backend, sample: ArraySample, is_present: Array) -> Array:
+        """How many rows, or clusters if there are any, have a value in each stratum."""
+        xp, strata = backend.xp, sample.labels["strata"]
+        if "ids" in sample.labels:
+            # Sorting a key for each cluster in each stratum leaves one first row of each.
+            ids = backend.indexes(sample.labels["ids"]) % (backend.max_size // self.n_strata)
+            keys = backend.rows.sort(xp.where(is_present, ids * self.n_strata + strata, -1))
+            earlier = xp.concat([xp.full_like(keys[..., :1], -1), keys[..., :-1]], axis=-1)
+            strata, is_present = keys % self.n_strata, keys != earlier
+        return xp.round(
+            totals_by_code(backend, strata, [backend.reals(is_present)], self.n_strata)[0]
+        )
+
     def doubts(
         self, backend: Backend, settings: Settings, level: Level, scores: Scores, n: Size
     ) -> Sequence[Array]:
@@ -178,8 +192,9 @@ class Strata(Weights):
     def explain(self, settings: Settings, doubt: int, quantiles: np.ndarray) -> str:
         if doubt != _THIN:
             return super().explain(settings, doubt, quantiles)
+        units = "clusters" if self.is_clustered else "values"
         return (
-            f"a stratum has fewer than {_MIN_ROWS} values in an arm. Merge it with another, or "
+            f"a stratum has fewer than {_MIN_UNITS} {units} in an arm. Merge it with another, or "
             "leave it out of both arms."
         )
 
@@ -195,11 +210,15 @@ def balance(
 ) -> tuple[Array, Array]:
     """What an arm's weights are multiplied by in each stratum, and its thinnest stratum or -1.
 
-    The arrays have the weight and the number of rows of each stratum, in this arm and the other. A
-    stratum that either lacks is left out, as nothing can be compared there.
+    The arrays have the weight and the number of units of each stratum, in this arm and the other. A
+    stratum that either lacks is left out, as nothing can be compared there. If that would leave
+    nothing, the weights stay as they are.
     """
     xp = backend.xp
-    factors = xp.where((count > 0) & (other_count > 0), 1 + other_total / total, 0.0)
-    if_used = xp.where(count + other_count > 0, count, float(_MIN_ROWS))
+    is_shared = (count > 0) & (other_count > 0)
+    factors = xp.where(
+        is_shared, 1 + other_total / total, backend.reals(~backend.rows.any(is_shared))
+    )
+    if_used = xp.where(count + other_count > 0, count, float(_MIN_UNITS))
     thinnest = backend.indexes(xp.argsort(if_used, axis=-1)[..., :1])
-    return factors, xp.where(backend.rows.gather(if_used, thinnest) < _MIN_ROWS, thinnest, -1)
+    return factors, xp.where(backend.rows.gather(if_used, thinnest) < _MIN_UNITS, thinnest, -1)

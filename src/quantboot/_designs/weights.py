@@ -31,9 +31,10 @@ _HEAVY_ROWS_IN_A_TAIL = 3.0, 5.0
 class Weighted(DesignedContainer):
     """A sample with sampling weights, such as a log that keeps one in a hundred quick requests.
 
-    The estimate is ``numpy.quantile(values, q, weights=weights, method="inverted_cdf")``. The
-    interval allows for the rows having been sampled, and is a large-sample approximation. If each
-    row really did occur that many times, its weight is a count: use `Counts`.
+    The estimate is ``numpy.quantile(values, q, weights=weights, method="inverted_cdf")``. Where q
+    falls exactly between two values it is the lower, though NumPy's rounding may give the upper.
+    The interval allows for the rows having been sampled, and is a large-sample approximation. If
+    each row really did occur that many times, its weight is a count: use `Counts`.
 
     Parameters
     ----------

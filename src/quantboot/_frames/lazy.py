@@ -183,6 +183,8 @@ class LazyTable:
         found, numbered = self._engine.collect_groups(distinct.to_native(), [STRATUM])
         names = plain(nw.from_native(found, eager_only=True))[STRATUM].to_list()
         self.design, self._n_strata = named(self.design, names), max(len(names), 1)
+        if not names:
+            return self._rows.with_columns(nw.lit(None, nw.Int64).alias(STRATUM))
         rows = self._rows.join(nw.from_native(numbered), on=STRATUM, how="left")
         return rows.drop(STRATUM).rename({"group": STRATUM})
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from quantboot._backends import HOST
 from quantboot._designs.strata import balance
-from quantboot._frames.columns import COUNT, STRATUM, WEIGHT
+from quantboot._frames.columns import CLUSTER, COUNT, STRATUM, WEIGHT
 from quantboot._frames.engines import MetricRows, X
 from quantboot._frames.narrowing import Search
 from quantboot._sources.weighted import power_above
@@ -29,11 +29,15 @@ def weigh(
     The second result is then the thinnest stratum of each, as `balance` gives it.
     """
     by_stratum = rows.present().group_by("group", STRATUM)
-    found = rows.collect(by_stratum.agg(total=nw.col(WEIGHT).sum(), n=nw.len()))
+    sums = {"total": nw.col(WEIGHT).sum(), "n": nw.len()}
+    if partners is not None and CLUSTER in rows.rows.collect_schema():
+        sums["clusters"] = nw.col(CLUSTER).n_unique()
+    found = rows.collect(by_stratum.agg(**sums))
     totals: np.ndarray = np.zeros(shape)
     counts: np.ndarray = np.zeros(shape)
     places = found["group"], found[STRATUM]
-    totals[places], counts[places] = found["total"], found["n"]
+    totals[places], counts[places] = found["total"], found.get("clusters", found["n"])
+    n_rows = np.bincount(places[0], found["n"], shape[0]).astype(np.int64)
 
     factors: np.ndarray = np.ones(shape)
     thin = None
@@ -53,5 +57,4 @@ def weigh(
     found = rows.collect(query.with_columns(nw.col(*terms).cast(nw.Int64)))
     below = np.zeros((shape[0], len(terms)), np.int64)
     below[found["group"]] = np.column_stack([found[name] for name in terms])
-    n_rows = counts.sum(axis=1).astype(np.int64)
     return Search(rows, edges, below, n_rows), thin

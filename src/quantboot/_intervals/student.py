@@ -13,7 +13,7 @@ import numpy as np
 
 from quantboot._backends import Backend, elementwise
 from quantboot._backends.random import scipy_special
-from quantboot._designs.runs import EQUAL_RUNS, FEW_RUNS, THIN_RUN, values_in_a_run
+from quantboot._designs.runs import EQUAL_RUNS, FEW_RUNS, SHORTER_RUNS, THIN_RUN, values_in_a_run
 from quantboot._intervals import finish_difference, finish_quantile
 from quantboot._intervals.diagnostics import Diagnostic, Flags, doubt_bit
 from quantboot._intervals.effects import Effect, QuantileValues
@@ -25,12 +25,17 @@ from quantboot._types import Array, Fields
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(32)
 # An integrand is cut off where it has fallen by this much on a log scale.
 _NEGLIGIBLE = 36.0
+# Runs are too short beside others if that biases the effect by this many standard errors, or if a
+# lone run is this many times shorter.
+_MAX_BIAS, _SHORT_LONE_RUN = 0.4, 3
 
 
 class _Mean(NamedTuple):
     """The mean of one arm's runs. Arrays have shape ``(*batch, Q, 1)``, unless said otherwise."""
 
     n_runs: Array
+    #: The mean of one over the runs' lengths.
+    inverse_length: Array
     quantiles: QuantileValues
     #: Each run's quantile less the mean, with shape ``(*batch, Q, R)``, and their sum of squares.
     deviations: Array
@@ -100,13 +105,15 @@ def _difference(backend: Backend, settings: Settings, control: Fields, treatment
         c_squares = t_squares = tests.difference * c.n_runs * tests.freedom
     else:
         tests, c_squares, t_squares = _pooled_and_welch(backend, c, t), c.squares, t.squares
-    has_few = tests.freedom[..., :1] < 1
+    has_few, q = tests.freedom[..., :1] < 1, backend.reals(np.array(settings.q)[:, None])
     is_finite = xp.isfinite(c.quantiles.estimate) & xp.isfinite(t.quantiles.estimate)
     max_runs = control["n"].shape[-1] + treatment["n"].shape[-1]
     interval = _widest(backend, settings, tests, c, t, max_runs)
     flags |= {
         doubt_bit(0, FEW_RUNS): has_few,
         doubt_bit(1, FEW_RUNS): has_few,
+        doubt_bit(0, SHORTER_RUNS): _are_shorter(backend, q, c[:2], t[:2]) & ~has_few,
+        doubt_bit(1, SHORTER_RUNS): _are_shorter(backend, q, t[:2], c[:2]) & ~has_few,
         doubt_bit(0, EQUAL_RUNS): _are_equal(backend, c, c_squares, dtype),
         doubt_bit(1, EQUAL_RUNS): _are_equal(backend, t, t_squares, dtype),
         Diagnostic.TIED: False,
@@ -153,6 +160,7 @@ def _mean(backend: Backend, settings: Settings, runs: Fields, used: Array, posit
     is_thin = xp.any(used & (runs["n"] < needed), axis=-1, keepdims=True)
     return _Mean(
         n_runs=count,
+        inverse_length=mean(1 / backend.reals(runs["n"])),
         quantiles=QuantileValues(estimate, estimate, interpolation),
         deviations=deviations,
         squares=backend.rows.vecdot(deviations, deviations),
@@ -166,6 +174,23 @@ def _are_equal(backend: Backend, x: _Mean, squares: Array, dtype: object) -> Arr
     xp = backend.xp
     rounding = 2 * float(xp.finfo(dtype).eps) * xp.abs(x.quantiles.estimate)
     return (x.n_runs > 1) & (xp.sqrt(squares / x.n_runs) <= rounding)
+
+
+@elementwise
+def _are_shorter(
+    backend: Backend, q: Array, own: tuple[Array, Array], other: tuple[Array, Array]
+) -> Array:
+    """Whether an arm's runs are so much shorter than the other's that this could seem an effect.
+
+    Each tuple has an arm's `n_runs` and `inverse_length`. A run's quantile lies about q - 1/2 ranks
+    too near the median, and a mean of many runs keeps that bias while its error shrinks.
+    """
+    (n_runs, inverse), (other_runs, other_inverse) = own, other
+    bias = backend.xp.abs(q - 0.5) * (inverse - other_inverse)
+    least_error = backend.xp.sqrt(q * (1 - q) * (inverse / n_runs + other_inverse / other_runs))
+    # A lone run is taken to be as steady as the other arm's, which a much shorter one is not.
+    is_lone_and_short = (n_runs == 1) & (inverse > _SHORT_LONE_RUN * other_inverse)
+    return (bias > _MAX_BIAS * least_error) | is_lone_and_short
 
 
 def _paired_test(backend: Backend, c: _Mean, t: _Mean) -> _Tests:

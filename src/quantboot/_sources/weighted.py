@@ -74,8 +74,8 @@ def power_above(backend: Backend, total: Array) -> Array:
 def size_of_weights(backend: Backend, total: Array) -> Array:
     """The size that a source gives for a `total` of scaled weights: a hair less than that.
 
-    A share that falls exactly on the end of a value's weight then reads that value, as
-    ``numpy.quantile`` does, however the weights were rounded.
+    A share that falls exactly on the end of a value's weight then reads that value, however the
+    weights were rounded. So does ``numpy.quantile``, if they are whole numbers.
     """
     hair = 2**34 if backend.real == backend.xp.float64 else 2**24
     return total - (total + (hair - 1)) // hair
