@@ -54,10 +54,9 @@ def test_at_a_gap_the_arms_own_bounds_are_combined(lib, n_resamples):
     assert found["pvalue"] > 0.05
 
 
-def test_at_a_gap_the_exact_bootstraps_are_flagged_instead():
-    with pytest.warns(qb.UnreliableIntervalWarning, match="both arms lie at a gap.*default method"):
-        result = qb.quantile_diff_ci(cache(59, 0), cache(41, 1), 0.95, method="poisson", rng=0)
-    assert not result.reliable
+@pytest.mark.parametrize("method", ["poisson", "multinomial"])
+def test_at_a_gap_the_exact_bootstraps_stay_exact(method):
+    result = qb.quantile_diff_ci(cache(59, 0), cache(41, 1), 0.95, method=method, rng=0)
     assert result.confidence_interval.high == np.sort(result.bootstrap_distribution)[-250]
 
 

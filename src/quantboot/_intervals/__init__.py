@@ -51,13 +51,11 @@ def difference_fields(
     if settings.relative:
         controls = control.at_ranks + effect.origin
         flags[Diagnostic.ZERO_CONTROL] = can_be_zero(backend, controls, control_pmf)
-    in_control = has_gap(backend, arms[0], probes[0], control)
-    if not backend.known_all_false(in_control):
-        gaps = in_control, has_gap(backend, arms[1], probes[1], treatment)
-        if settings.method == "binomial":
+    if settings.method == "binomial":  # The others promise the very interval of their bootstrap.
+        in_control = has_gap(backend, arms[0], probes[0], control)
+        if not backend.known_all_false(in_control):
+            gaps = in_control, has_gap(backend, arms[1], probes[1], treatment)
             interval = widened_at_gaps(settings, effect, control, treatment, interval, gaps)
-        else:  # The other methods promise the very interval of their bootstrap.
-            flags[Diagnostic.AT_GAP] = gaps[0] & gaps[1]
     if settings.sequential_size is not None:
         has_low, has_high = settings.sides
         excludes_zero = ((interval.low > 0) & has_low) | ((interval.high < 0) & has_high)

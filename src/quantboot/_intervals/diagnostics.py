@@ -47,10 +47,9 @@ class Diagnostic(IntEnum):
     HEAP_IN_TREATMENT = 1 << 15
     CAP_IN_CONTROL = 1 << 16
     CAP_IN_TREATMENT = 1 << 17
-    AT_GAP = 1 << 18
     # These say which arm of a difference has the THIN_TAIL.
-    THIN_CONTROL = 1 << 19
-    THIN_TREATMENT = 1 << 20
+    THIN_CONTROL = 1 << 18
+    THIN_TREATMENT = 1 << 19
 
 
 #: The bit for each arm, in order.

@@ -187,11 +187,6 @@ def _cause(
                 "the control quantile can reach zero, so a relative effect has no bound. "
                 "Use relative=False."
             )
-        case Diagnostic.AT_GAP:
-            return (
-                "the quantiles of both arms lie at a gap in the values, where this method covers "
-                "too seldom. Use the default method, which allows for that."
-            )
         case Diagnostic.LOPSIDED:
             at = hit.any(axis=1)
             small = " or ".join(_ARMS[each] for each in set(rests_on_treatment(settings)[at] * 1))
