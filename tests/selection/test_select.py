@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as hnp
 
 from quantboot._backends import HOST
-from quantboot._select import bracket, host_sources, kernel, kth_from_each_end, scan, search
+from quantboot._backends.numpy import kernel_path
+from quantboot._select import bracket, host_sources, kth_from_each_end, scan, search
 from quantboot._select.bracket import BracketSource, bracket_shares
 from quantboot._select.ordered import HostSortSource
 from quantboot._select.search import quantile_windows
@@ -205,7 +206,7 @@ def test_many_quantiles_keep_little(pattern, passes):
     np.testing.assert_array_equal(selector.values_at(ranks, x.size), ordered[ranks - 1])
     ((_, (plan,)),) = passes
     # The windows hold 8% to 10%. The pilot sample alone would add 35% in margins.
-    assert plan.share < (0.6 if kernel.kernel_path() == "numpy" else 0.15)
+    assert plan.share < (0.6 if kernel_path() == "numpy" else 0.15)
 
 
 @pytest.mark.parametrize("pattern", [name for name in PATTERNS if name != "gaps"])
