@@ -298,6 +298,8 @@ def record_export():
     import jax
     from released import analysed_in_jax, samples_in_jax
 
+    # Without this, the export holds the paths of the source files that it was traced from.
+    jax.config.update("jax_traceback_in_locations_limit", 0)
     exported = jax.export.export(jax.jit(analysed_in_jax))(*samples_in_jax())
     with (DATA / "0.2.0.jax").open("xb") as file:
         file.write(exported.serialize())
