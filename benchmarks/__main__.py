@@ -16,6 +16,7 @@ NAMES = (
     "large",
     "jax",
     "tables",
+    "experiment",
     "parquet",
     "cli",
     "gpu",
