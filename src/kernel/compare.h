@@ -1,4 +1,5 @@
 /* Compare a tile of 64 values with an edge. Bit i of the result says whether tile[i] >= edge. */
+#pragma once
 #include "values.h"
 
 enum { TILE = 64 };

@@ -8,6 +8,7 @@
 
 #include "clusters.h"
 #include "draws.h"
+#include "replicates.h"
 #include "scan.h"
 
 /* Rows that share cache lines take turns, with this many values each. */
@@ -35,6 +36,11 @@ static int to_rows(PyObject *object, void *view) {
     return 1;
 }
 
+static int to_writable_rows(PyObject *object, void *view) {
+    if (!object) return to_rows(NULL, view);
+    return PyObject_GetBuffer(object, view, PyBUF_STRIDED) ? 0 : Py_CLEANUP_SUPPORTED;
+}
+
 static int to_grid(PyObject *object, void *address) {
     Grid *grid = address;
     if (!PyArg_ParseTuple(object, "dfii", &grid->origin, &grid->offset, &grid->shift, &grid->first))
@@ -53,6 +59,49 @@ static Small small(int dtype) { return dtype < N_DTYPES ? NOT_SMALL : (Small)dty
 static int are_rows(const Py_buffer *view, int dtype) {
     if (dtype < 0 || dtype >= N_STORED_DTYPES || view->ndim != 2 || view->shape[0] < 1) return 0;
     return (size_t)view->itemsize == (dtype >= I8 ? 1 : dtype >= I16 ? 2 : itemsize((Dtype)dtype));
+}
+
+/* An array is a stack of rows along its last axis. Its other axes broadcast as in NumPy. */
+
+static size_t width(const Py_buffer *view) { return (size_t)view->shape[view->ndim - 1]; }
+
+static size_t count_rows(const Py_buffer *view) {
+    return length(view, (size_t)view->itemsize) / width(view);
+}
+
+/* Whether `view` has aligned, contiguous rows of `item` bytes, which broadcast to those of `all`.
+ */
+static int broadcasts(const Py_buffer *view, size_t item, const Py_buffer *all) {
+    int last = view->ndim - 1;
+    if (last < 0 || view->ndim > all->ndim || (size_t)view->itemsize != item) return 0;
+    if (!width(view) || (width(view) > 1 && view->strides[last] != view->itemsize)) return 0;
+    for (int axis = 0; axis < last; axis++) {
+        Py_ssize_t size = view->shape[axis];
+        if (size != 1 && size != all->shape[axis + all->ndim - view->ndim]) return 0;
+        if (view->strides[axis] % view->itemsize) return 0;
+    }
+    return (uintptr_t)view->buf % item == 0;
+}
+
+/* The row of `view` that goes with this row of `all`. */
+static void *row_of(const Py_buffer *view, const Py_buffer *all, size_t row) {
+    char *address = view->buf;
+    for (int axis = view->ndim - 2; axis >= 0; axis--) {
+        size_t size = (size_t)all->shape[axis + all->ndim - view->ndim];
+        if (view->shape[axis] > 1) address += (ptrdiff_t)(row % size) * view->strides[axis];
+        row /= size;
+    }
+    return address;
+}
+
+/* Whether each of some rows of places lies inside a row of `values`. */
+static int are_places(const Py_buffer *places, const Py_buffer *values) {
+    uint32_t is_outside = 0, limit = (uint32_t)width(values);
+    for (size_t row = 0, n = width(places); row < count_rows(places); row++) {
+        const uint32_t *own = row_of(places, places, row);
+        for (size_t i = 0; i < n; i++) is_outside |= own[i] >= limit;
+    }
+    return !is_outside;
 }
 
 static PyObject *finish(int is_valid, Py_buffer *views, size_t n_views) {
@@ -208,23 +257,67 @@ static PyObject *py_number_ids(PyObject *Py_UNUSED(module), PyObject *args) {
     return Py_BuildValue("nn", (Py_ssize_t)done, (Py_ssize_t)n_distinct);
 }
 
-/* inverse_cdf(outcomes, cdf, width, draws, out): all rows of the table share the draws. */
-static PyObject *py_inverse_cdf(PyObject *Py_UNUSED(module), PyObject *args) {
-    Py_buffer v[4], *outcomes = v, *cdf = v + 1, *draws = v + 2, *out = v + 3;
-    Py_ssize_t given;
-    if (!PyArg_ParseTuple(args, "y*y*ny*w*", outcomes, cdf, &given, draws, out)) return NULL;
-    if (given < 1 || outcomes->len != cdf->len) return finish(0, v, 4);
-    size_t width = (size_t)given, n_rows = length(cdf, 8) / width, n = length(draws, 8);
-    if (n && length(out, 8) / n != n_rows) return finish(0, v, 4);
+/* search_cdf(cdf, draws, slices, out): all broadcast to the rows of `out`. */
+static PyObject *py_search_cdf(PyObject *Py_UNUSED(module), PyObject *args) {
+    Py_buffer v[4], *cdf = v, *draws = v + 1, *slices = v + 2, *out = v + 3;
+    if (!PyArg_ParseTuple(args, "O&O&O&O&", to_rows, cdf, to_rows, draws, to_rows, slices,
+                          to_writable_rows, out))
+        return NULL;
+    if (!broadcasts(out, 4, out) || !broadcasts(cdf, 8, out) || !broadcasts(draws, 8, out) ||
+        !broadcasts(slices, 4, out) || width(draws) != width(out) || width(slices) != width(out) ||
+        width(cdf) > INT32_MAX)
+        return finish(0, v, 4);
 
     Py_BEGIN_ALLOW_THREADS
-    for (size_t row = 0; row < n_rows; row++) {
-        size_t start = 8 * row * width;
-        inverse_cdf((const char *)outcomes->buf + start, (const char *)cdf->buf + start, width,
-                    draws->buf, n, (int64_t *)out->buf + row * n);
+    for (size_t row = 0; row < count_rows(out); row++) {
+        search_cdf(row_of(cdf, out, row), (int32_t)width(cdf), row_of(draws, out, row),
+                   row_of(slices, out, row), width(out), row_of(out, out, row));
     }
     Py_END_ALLOW_THREADS
     return finish(1, v, 4);
+}
+
+/* summarise(avx2, is_relative, is_float32, control, treatment, scale, control_places,
+ * treatment_places, depths, replicates, spare, out): all broadcast to the rows of `out`. */
+static PyObject *py_summarise(PyObject *Py_UNUSED(module), PyObject *args) {
+    Py_buffer v[9], *control = v, *treatment = v + 1, *scale = v + 2, *c_places = v + 3,
+                    *t_places = v + 4, *depths = v + 5, *replicates = v + 6, *spare = v + 7,
+                    *out = v + 8;
+    int avx2, is_relative, is_float32;
+    if (!PyArg_ParseTuple(args, "pppO&O&O&O&O&O&O&O&O&", &avx2, &is_relative, &is_float32, to_rows,
+                          control, to_rows, treatment, to_rows, scale, to_rows, c_places, to_rows,
+                          t_places, to_rows, depths, to_writable_rows, replicates, to_writable_rows,
+                          spare, to_writable_rows, out))
+        return NULL;
+    for (Py_buffer *each = v; each <= out; each++)
+        if (!broadcasts(each, each == c_places || each == t_places ? 4 : 8, out))
+            return finish(0, v, 9);
+    size_t n = width(replicates);
+    if (width(c_places) != n || width(t_places) != n || width(spare) != n ||
+        width(scale) != width(control) || 8 * width(out) != sizeof(Summary))
+        return finish(0, v, 9);
+
+    int is_valid;
+    Py_BEGIN_ALLOW_THREADS
+    is_valid = are_places(c_places, control) && are_places(t_places, treatment);
+    for (size_t row = 0; is_valid && row < count_rows(out); row++) {
+        Column column = {
+            .control = row_of(control, out, row),
+            .treatment = row_of(treatment, out, row),
+            .control_places = row_of(c_places, out, row),
+            .treatment_places = row_of(t_places, out, row),
+            .scale = is_relative ? row_of(scale, out, row) : NULL,
+            .is_float32 = is_float32,
+            .n = n,
+            .depth = (size_t)u64(row_of(depths, out, row), 0),
+            .replicates = row_of(replicates, out, row),
+            .spare = row_of(spare, out, row),
+        };
+        is_valid = column.depth <= n;
+        if (is_valid) *(Summary *)row_of(out, out, row) = ON_PATH(summarise, avx2)(column);
+    }
+    Py_END_ALLOW_THREADS
+    return finish(is_valid, v, 9);
 }
 
 static PyObject *py_has_avx2(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(args)) {
@@ -245,7 +338,8 @@ static PyMethodDef methods[] = {
     {"histogram", py_histogram, METH_VARARGS, NULL},
     {"cluster_totals", py_cluster_totals, METH_VARARGS, NULL},
     {"number_ids", py_number_ids, METH_VARARGS, NULL},
-    {"inverse_cdf", py_inverse_cdf, METH_VARARGS, NULL},
+    {"search_cdf", py_search_cdf, METH_VARARGS, NULL},
+    {"summarise", py_summarise, METH_VARARGS, NULL},
     {"has_avx2", py_has_avx2, METH_NOARGS, NULL},
     {"has_vectors", py_has_vectors, METH_NOARGS, NULL},
     {NULL, NULL, 0, NULL},

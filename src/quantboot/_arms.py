@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from quantboot._backends import Backend
+from quantboot._backends import Backend, Draws
 from quantboot._designs import Design
 from quantboot._designs.scores import ArrayScores, Scores
 from quantboot._designs.weighted_scores import WeightedScores
@@ -82,6 +82,8 @@ class OrderStatistics(NamedTuple):
     weight: Array
     #: Those at the ranks that were asked for.
     values: Array
+    #: Each replicate's place among those values, as in `Draws`.
+    places: Array | None = None
     #: Present where the values were spread over buckets.
     interpolation: Interpolation | None = None
     #: For a difference: the values at the ranks that probe for a gap, and whether the estimate is
@@ -157,10 +159,10 @@ def request_for(settings: Settings) -> Request:
 
 
 def order_statistics(
-    backend: Backend, settings: Settings, arm: Arm, ranks: Array, probes: Array | None = None
+    backend: Backend, settings: Settings, arm: Arm, ranks: Draws, probes: Array | None = None
 ) -> OrderStatistics:
     """Read the arm's estimate, and its values at `ranks` and any `probes` for `n_effective`."""
-    asked = [ranks] if probes is None else [ranks, probes]
+    asked = [ranks.outcomes] if probes is None else [ranks.outcomes, probes]
     span = window_width(settings.q, arm.max_n)
     if not arm.design.is_independent:
         asked = [rescale_ranks(backend, settings.q, x, arm.n_effective, arm.n) for x in asked]
@@ -178,8 +180,10 @@ def order_statistics(
         values, interpolation = spread
     else:
         values = source.values_at(together, span)
-    stop = 2 + ranks.shape[-1]
-    read = OrderStatistics(values[..., :2], weight, values[..., 2:stop], interpolation)
+    stop = 2 + ranks.outcomes.shape[-1]
+    read = OrderStatistics(
+        values[..., :2], weight, values[..., 2:stop], ranks.places, interpolation
+    )
     if probes is not None:
         is_capped = interpolation is None and _is_capped(arm, values[..., :1], values[..., -1:])
         read = read._replace(probes=values[..., stop:], is_capped=is_capped)

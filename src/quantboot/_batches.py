@@ -8,6 +8,7 @@ import numpy as np
 
 from quantboot._arms import open_samples, prepare
 from quantboot._backends import HOST, Backend
+from quantboot._backends.numpy import scan_path
 from quantboot._core import Algorithm
 from quantboot._designs import Design
 from quantboot._ranks import window_width
@@ -24,6 +25,9 @@ from quantboot._types import Array, Fields
 _POISSON_TABLE_COST = 2**15
 # A block holds this many columns that share cache lines, however long they are.
 _INTERLEAVED_COLUMNS = 16
+# Array code makes several temporaries of each size that it works on. The kernel makes none, so its
+# blocks can be this many times as large.
+_KERNEL_FACTOR = 4
 
 
 def in_blocks(
@@ -46,8 +50,9 @@ def in_blocks(
     # Groups are sorted together, so their source is made before they are cut into blocks.
     samples = [opened(x) if isinstance(x, GroupedSample) else x for x in samples]
     wide = [sample for sample, own in zip(samples, batches, strict=True) if math.prod(own) > 1]
-    can_be_cut = wide and not any(sample.is_chunked for sample in wide)
-    cost = math.prod(batch) * max(_column_cost(settings, x) for x in wide) if can_be_cut else 0
+    cost = 0
+    if wide and not any(sample.is_chunked for sample in wide):
+        cost = math.prod(batch) * max(_column_cost(backend, settings, x) for x in wide)
     if cost <= backend.block_size:
         fields = algorithm(backend, settings, prepare(backend, settings, samples, designs), noise)
         rows = (*batch, len(settings.q))
@@ -72,27 +77,34 @@ def in_blocks(
     return {name: backend.xp.concat([each[name] for each in done], axis=axis) for name in done[0]}
 
 
-def _column_cost(settings: Settings, sample: Sample) -> int:
+def _column_cost(backend: Backend, settings: Settings, sample: Sample) -> int:
     """Roughly, the most values that the work on one column holds at a time."""
     length = 0
     if isinstance(sample, ArraySample):
         length = sample.shape[-1]
-        if _is_interleaved(sample, settings):
-            length = min(length, int(HOST.block_size) // _INTERLEAVED_COLUMNS)
+        if _is_read_in_place(sample, settings):
+            length //= _KERNEL_FACTOR
+            if abs(np.asarray(sample.values).strides[-1]) > sample.values.dtype.itemsize:
+                length = min(length, int(HOST.block_size) // _INTERLEAVED_COLUMNS)
     ranks = settings.n_resamples
     if not settings.is_random:
         ranks = window_width(settings.q, sample.max_n)
         ranks += _POISSON_TABLE_COST * (settings.method == "poisson")
+    elif backend is HOST and _is_drawn_in_kernel(settings):
+        ranks = min(ranks, max(ranks // _KERNEL_FACTOR, window_width(settings.q, sample.max_n)))
     return max(length, len(settings.q) * int(ranks))
 
 
-def _is_interleaved(sample: ArraySample, settings: Settings) -> bool:
-    """Whether columns share cache lines and are read without a copy, and so best read together."""
+def _is_read_in_place(sample: ArraySample, settings: Settings) -> bool:
     x = sample.values
     is_bare = type(sample) is ArraySample and not (sample.labels or sample.masks or sample.nulls)
-    if not (is_bare and isinstance(x, np.ndarray)):
-        return False
-    return abs(x.strides[-1]) > x.itemsize and reads_in_place(x, settings.q)
+    return is_bare and isinstance(x, np.ndarray) and reads_in_place(x, settings.q)
+
+
+def _is_drawn_in_kernel(settings: Settings) -> bool:
+    """Whether the kernel takes each replicate all the way from its uniform to the interval."""
+    needs_array_code = settings.method != "binomial" or settings.joint or settings.paired
+    return scan_path() != "numpy" and not needs_array_code
 
 
 def broadcast_rows(backend: Backend, array: Array, rows: tuple[int, ...]) -> Array:

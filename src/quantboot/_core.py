@@ -15,7 +15,7 @@ K replicates, table entries or bounds. Nothing waits for a device, so all of it 
 from collections.abc import Callable, Sequence
 
 from quantboot._arms import Arm, order_statistics
-from quantboot._backends import Backend
+from quantboot._backends import Backend, Draws
 from quantboot._intervals import (
     difference_fields,
     estimate_fields,
@@ -60,8 +60,7 @@ def difference(
 
     # Subtract them, and take percentiles of the B differences.
     effect, c, t = in_common_dtype(backend, settings, c_read, t_read)
-    replicates = effect(c.at_ranks, t.at_ranks)
-    interval = percentile_interval(backend, settings, level, replicates)
+    interval, replicates = percentile_interval(settings, level, effect, c.replicates, t.replicates)
     return difference_fields(
         settings, level, arms, probes, effect, c, t, interval, replicates=replicates
     )
@@ -79,8 +78,8 @@ def exact_difference(
 
     level = interval_level(backend, settings, [control.n, treatment.n])
     probes = [probe_ranks(backend, settings, level, arm) for arm in arms]
-    c_read = order_statistics(backend, settings, control, c_ranks, probes[0])
-    t_read = order_statistics(backend, settings, treatment, t_ranks, probes[1])
+    c_read = order_statistics(backend, settings, control, Draws(c_ranks), probes[0])
+    t_read = order_statistics(backend, settings, treatment, Draws(t_ranks), probes[1])
 
     effect, c, t = in_common_dtype(backend, settings, c_read, t_read)
     distributions = Distribution(c.at_ranks, c_pmf), Distribution(t.at_ranks, t_pmf)
@@ -101,7 +100,7 @@ def one_sample(
     )
     if not arm.design.is_independent:  # The arm may be worth more values than it has.
         missing = missing_bounds(backend, settings, level, arm.n_for_tails)
-    x = quantile_values(backend, settings, order_statistics(backend, settings, arm, ranks))
+    x = quantile_values(backend, settings, order_statistics(backend, settings, arm, Draws(ranks)))
     return quantile_fields(backend, settings, level, arm, x, missing)
 
 
@@ -121,7 +120,7 @@ def estimates(
     """One sample's quantiles alone. `_intervals/student.py` makes an interval of several runs'."""
     (arm,) = arms
     ranks, _ = estimate_ranks(backend, settings.q, arm.n)
-    read = order_statistics(backend, settings, arm, ranks)
+    read = order_statistics(backend, settings, arm, Draws(ranks))
     return estimate_fields(backend, settings, arm, quantile_values(backend, settings, read))
 
 

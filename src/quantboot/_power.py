@@ -25,7 +25,7 @@ from quantboot._designs.weights import Weighted
 from quantboot._intervals import quantile_fields
 from quantboot._intervals.diagnostics import MAX_INTERPOLATION_ERROR
 from quantboot._intervals.effects import QuantileValues, quantile_values
-from quantboot._intervals.percentile import standard_deviation
+from quantboot._intervals.replicates import standard_deviation
 from quantboot._intervals.results import MAX_ROWS, aligned, more_rows
 from quantboot._ranks.draws import Noise, bootstrap_ranks
 from quantboot._ranks.level import interval_level, missing_bounds, values_needed
@@ -250,11 +250,12 @@ def _read_pilot(
     evenly = Noise(UniformDraws(backend, normal=backend.reals(scores)))
     ranks = bootstrap_ranks(backend, settings, evenly, arm.n_effective, arm.max_n)
     x = quantile_values(backend, settings, order_statistics(backend, settings, arm, ranks))
+    replicates = x.replicates.listed(backend)
 
     # The replicates rise, so the pilot's own interval lies at two fixed places among them.
     level = interval_level(backend, settings, [arm.n])
     depth = int(_REPLICATES * level.tail)
-    bounds = backend.rows.gather(x.at_ranks, backend.indexes([depth, _REPLICATES - 1 - depth]))
+    bounds = backend.rows.gather(replicates, backend.indexes([depth, _REPLICATES - 1 - depth]))
     missing = missing_bounds(backend, settings, level, arm.n_for_tails)
     # Whether buckets are too wide depends on the planned size, so that is judged later.
     spread = x.interpolation
@@ -265,9 +266,11 @@ def _read_pilot(
         largest = backend.xp.max(backend.xp.abs(spread.error), axis=-1, keepdims=True)
         fields["interpolation_error"] = largest
 
-    fields["standard_error"] = standard_deviation(backend, x.at_ranks)
+    fields["standard_error"] = standard_deviation(backend, replicates)
     # Where many ranks fall on a few values, the rounding step would pass for sampling error.
-    steps, rank_steps = (backend.rows.count(y[..., 1:] > y[..., :-1]) for y in (x.at_ranks, ranks))
+    steps, rank_steps = (
+        backend.rows.count(y[..., 1:] > y[..., :-1]) for y in (replicates, ranks.listed(backend))
+    )
     fields["is_coarse"] = (steps > 0) & (steps < _MIN_STEPS) & (rank_steps > 4 * steps)
     sizes = {"n": arm.n, "n_effective": arm.n_effective}
     if arm.design.min_units:

@@ -27,7 +27,7 @@ KOLMOGOROV = math.sqrt(math.log(2e6) / (2 * DRAWS))
 
 def _drawing(backend, settings, seed, n):
     noise = draw_noise(backend.random(seed), settings)
-    return {"ranks": bootstrap_ranks(backend, settings, noise, n, max(SIZES))}
+    return {"ranks": bootstrap_ranks(backend, settings, noise, n, max(SIZES)).listed(backend)}
 
 
 def drawn(lib, method, n, q):
@@ -86,7 +86,7 @@ def _inverting(backend, constants, n, z):
     q, known_n = constants
     n, max_n = (known_n, known_n) if known_n else (n, max(SIZES))
     binomial = Binomial.of_rank(quantiles_for(backend, q, n), n, max_n, plus=1)
-    return {"ranks": binomial.invert(backend, UniformDraws(backend, normal=z))}
+    return {"ranks": binomial.invert(backend, UniformDraws(backend, normal=z)).listed(backend)}
 
 
 @pytest.mark.parametrize("on_host", [False, True], ids=["planned on the device", "on the host"])

@@ -15,10 +15,12 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as hnp
 
 import quantboot as qb
-from quantboot._backends import HOST
+from quantboot._backends import HOST, Draws
 from quantboot._backends.numpy import PATHS, compiled
 from quantboot._designs.ids import numeric_codes
 from quantboot._designs.scores import count_units
+from quantboot._intervals.effects import Effect
+from quantboot._intervals.replicates import summarise
 from quantboot._select import kernel
 from quantboot._select.kernel import N_CELLS, grid_over
 from quantboot._sources.arrays import ArraySample
@@ -60,6 +62,7 @@ def laid_out(x, layout):
     return x
 
 
+SMOOTH = [np.random.default_rng(0).lognormal(size=999).astype(x) for x in ("f4", "f8")]
 LAYOUTS = st.sampled_from(["plain", "unaligned", "interleaved", "reversed"])
 LENGTHS = st.sampled_from([0, 1, 3, 4, 7, 8, 9, 31, 32, 33, 63, 64, 65, 127, 128, 129, 257, 1000])
 
@@ -179,6 +182,7 @@ def test_buffers_that_do_not_fit_are_refused():
         ("cluster_totals", 0, x, codes, np.zeros(0), *totals),
         ("cluster_totals", 0, x, -codes, np.zeros(0), *totals),
         ("cluster_totals", 0, x, 0 * codes, np.zeros(0), totals[0], counts),
+        ("search_cdf", x, x, codes.astype(np.int32), np.zeros((1, 8), np.int32)),
         ("number_ids", codes, counts, np.zeros((4, 2), np.uint64), 0),
     ]:
         with pytest.raises(ValueError, match="do not fit"):
@@ -188,10 +192,10 @@ def test_buffers_that_do_not_fit_are_refused():
 @needs_compiled
 def test_the_kernel_owns_the_none_that_it_returns():
     """`nox -s wheel` runs this on a build by a Python whose own None needs no reference."""
-    arguments = np.ones(1, np.int64), np.ones(1), 1, np.zeros(1), np.empty(1, np.int64)
+    arguments = np.ones(1), np.zeros(1), np.zeros(1, np.int32), np.empty(1, np.int32)
     before = sys.getrefcount(None)
     for _ in range(1000):
-        compiled.inverse_cdf(*arguments)
+        compiled.search_cdf(*arguments)
     assert abs(sys.getrefcount(None) - before) < 100
 
 
@@ -244,8 +248,77 @@ def test_inverting_a_cdf_equals_searching_it(path, weights, seed):
     cdf, rng = totals / totals[:, -1:], np.random.default_rng(seed)
     steps = cdf[cdf < 1]
     draws = np.concatenate([rng.random(999), steps, np.nextafter(steps, 0), [0, 1 - 2**-53]])
-    outcomes = rng.integers(1, 2**62, cdf.shape)
+    outcomes = np.sort(rng.integers(1, 2**62, cdf.shape))
     expected = [
         own[row.searchsorted(draws, "right")] for own, row in zip(outcomes, cdf, strict=True)
     ]
-    np.testing.assert_array_equal(HOST.rows.inverse_cdf(outcomes, cdf, draws), expected)
+    drawn = HOST.rows.inverse_cdf(outcomes, cdf, draws)
+    np.testing.assert_array_equal(drawn.listed(HOST), expected)
+    # A source is asked for every outcome, so none may lie beyond those that were drawn.
+    some = HOST.rows.inverse_cdf(outcomes, cdf, 0.4 + draws / 5)
+    for end in (np.min, np.max):
+        np.testing.assert_array_equal(end(some.outcomes, -1), end(some.listed(HOST), -1))
+
+
+@settings(max_examples=200)
+@given(
+    values=awkward_values().filter(lambda x: x.dtype.kind == "f") | st.sampled_from(SMOOTH),
+    count=st.sampled_from([1, 2, 63, 64, 65, 1023, 1024, 1025, 5000]),
+    rows=st.lists(st.sampled_from([(1,), (3,), (2, 1), (2, 3)]), min_size=4, max_size=4),
+    share=st.sampled_from([0, 1e-3, 0.025, 0.3, 0.5, 0.9, 1, "each its own"]),
+    order=st.sampled_from(["random", "rising", "listed"]),
+    relative=st.booleans(),
+    seed=st.integers(0, 99),
+)
+def test_summarising_replicates_equals_sorting_them(
+    path, values, count, rows, share, order, relative, seed
+):
+    rng, arms = np.random.default_rng(seed), []
+    for table_rows, place_rows in (rows[:2], rows[2:]):
+        table = np.sort(rng.choice(values, (*table_rows, rng.integers(1, 99))))
+        places = rng.integers(table.shape[-1], size=(*place_rows, count))
+        draws = Draws(table, np.sort(places) if order == "rising" else places)
+        arms.append(Draws(draws.listed(HOST)) if order == "listed" else draws)
+    effect = Effect(HOST, relative, 0.0)
+    replicates = effect(*(arm.listed(HOST) for arm in arms))
+    shape = (*replicates.shape[:-1], 1)
+    depth = rng.integers(count + 1, size=shape) if isinstance(share, str) else int(share * count)
+
+    kept, dropped = (summarise(effect, *arms, depth, keep) for keep in (True, False))
+    np.testing.assert_array_equal(kept.replicates, replicates, strict=True)
+    assert dropped.replicates is None
+    np.testing.assert_array_equal(kept[:5], dropped[:5])
+    np.testing.assert_array_equal(kept.from_below[..., 0], np.sum(replicates <= 0, axis=-1))
+    np.testing.assert_array_equal(kept.from_above[..., 0], np.sum(replicates >= 0, axis=-1))
+    endless = np.full(shape, np.inf, replicates.dtype)
+    ordered = np.concatenate([-endless, np.sort(replicates), endless], axis=-1)
+    for bound, place in ((kept.low, depth), (kept.high, count + 1 - depth)):
+        expected = np.take_along_axis(ordered, np.broadcast_to(place, shape), -1)
+        np.testing.assert_array_equal(bound, expected, strict=True)
+    if count > 1 and values.size == SMOOTH[0].size:
+        deviation = replicates.std(axis=-1, ddof=1, dtype=float, keepdims=True)
+        np.testing.assert_allclose(kept.standard_deviation, deviation, rtol=1e-3, atol=1e-12)
+
+
+@needs_compiled
+def test_replicates_that_do_not_fit_are_refused():
+    table, places, room = np.zeros((2, 3)), np.zeros(9, np.int32), np.zeros(9)
+    valid = [table, table, table, places, places, np.array([9]), room, room + 1, np.zeros((2, 6))]
+    compiled.summarise(True, True, False, *valid)
+    for at, wrong in [
+        (0, np.zeros((3, 3))),
+        (0, np.zeros((2, 3), np.float32)),
+        (1, np.zeros((2, 6))[:, ::2]),
+        (1, np.zeros((2, 0))),
+        (2, np.zeros((2, 2))),
+        (3, places + 3),
+        (4, places - 1),
+        (4, places[1:]),
+        (5, np.array([10])),
+        (5, np.array([-1])),
+        (7, room[1:]),
+        (8, np.zeros((2, 5))),
+        (8, np.zeros(())),
+    ]:
+        with pytest.raises(ValueError, match="do not fit"):
+            compiled.summarise(True, True, False, *valid[:at], wrong, *valid[at + 1 :])

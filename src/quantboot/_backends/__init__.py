@@ -8,7 +8,7 @@ from typing import Any, cast
 import array_api_compat
 import numpy as np
 
-from quantboot._backends.generic import Backend
+from quantboot._backends.generic import Backend, Draws
 from quantboot._backends.numpy import HOST
 from quantboot._backends.tracing import Function, elementwise
 from quantboot._types import Array
@@ -16,6 +16,7 @@ from quantboot._types import Array
 __all__ = [
     "HOST",
     "Backend",
+    "Draws",
     "backend_for",
     "elementwise",
     "one_backend",

@@ -14,7 +14,7 @@ import cupy
 import numpy as np
 
 from quantboot._backends.cuda_source import PREAMBLE, KernelWriter, Symbol, code_of
-from quantboot._backends.generic import Backend, Rows, Side, nan_to_inf
+from quantboot._backends.generic import Backend, Draws, Rows, Side, nan_to_inf
 from quantboot._backends.random import checked_seed
 from quantboot._backends.tracing import elementwise
 from quantboot._types import Array
@@ -147,8 +147,8 @@ class _CupyRows(Rows):
 
     def inverse_cdf(
         self, outcomes: cupy.ndarray, cdf: cupy.ndarray, probability: cupy.ndarray
-    ) -> cupy.ndarray:
-        return self._fused(_inverse_cdf, outcomes, cdf, probability)
+    ) -> Draws:
+        return Draws(self._fused(_inverse_cdf, outcomes, cdf, probability))
 
     def _fused(self, function: Callable[..., cupy.ndarray], *arguments: Any) -> cupy.ndarray:
         return self.backend.run_fused(function, (self.backend, *arguments), {})
@@ -179,7 +179,7 @@ def _searchsorted(
 def _inverse_cdf(
     backend: Backend, outcomes: cupy.ndarray, cdf: cupy.ndarray, probability: cupy.ndarray
 ) -> cupy.ndarray:
-    return backend.rows.inverse_cdf(outcomes, cdf, probability)
+    return backend.rows.inverse_cdf(outcomes, cdf, probability).outcomes
 
 
 def _vecdot(backend: Backend, first: cupy.ndarray, second: cupy.ndarray) -> cupy.ndarray:

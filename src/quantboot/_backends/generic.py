@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import AbstractContextManager
-from typing import Any, Literal, TypeAlias, TypeVar
+from typing import Any, Literal, NamedTuple, TypeAlias, TypeVar
 
 import array_api_compat
 import numpy as np
@@ -20,6 +20,20 @@ from quantboot._types import Array, DType, Fields, Namespace
 
 State = TypeVar("State")
 Side: TypeAlias = Literal["left", "right"]
+
+
+class Draws(NamedTuple):
+    """Many draws along a last axis. They repeat a few outcomes, so each is held only once."""
+
+    outcomes: Array
+    #: Each draw's place among the outcomes. None if the outcomes are simply the draws.
+    places: Array | None = None
+
+    def listed(self, backend: Backend) -> Array:
+        """The outcome of each draw."""
+        if self.places is None:
+            return self.outcomes
+        return backend.rows.gather(self.outcomes, self.places)
 
 
 class Backend:
@@ -222,9 +236,9 @@ class Rows:
         """The sum of the products, on a last axis of length 1."""
         return self.backend.xp.sum(first * second, axis=-1, keepdims=True)
 
-    def inverse_cdf(self, outcomes: Array, cdf: Array, probability: Array) -> Array:
-        """The first of the positive `outcomes` at which a CDF that ends at 1 exceeds each draw."""
-        return self.gather(outcomes, self.searchsorted(cdf, probability, "right"))
+    def inverse_cdf(self, outcomes: Array, cdf: Array, probability: Array) -> Draws:
+        """The first of the rising `outcomes` at which a CDF that ends at 1 exceeds each draw."""
+        return Draws(self.gather(outcomes, self.searchsorted(cdf, probability, "right")))
 
 
 @elementwise

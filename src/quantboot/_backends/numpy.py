@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from quantboot._backends.generic import Backend, Rows, Side
+from quantboot._backends.generic import Backend, Draws, Rows, Side
 from quantboot._backends.random import GammaNoise, Random, UniformDraws, scipy_special
 from quantboot._types import Array
 
@@ -20,7 +20,7 @@ except ImportError:
 PATHS = ["numpy"] if compiled is None else ["avx2"] * compiled.has_avx2() + ["portable", "numpy"]
 
 _NUMBERS = (int, float, bool)
-_GUIDE_SIZE = 2**12
+_GUIDE_SIZE = 2**13  # The kernel has this number too.
 # From this many draws on, making a guide table costs less than a binary search for each.
 _MIN_TO_GUIDE = 700
 # From this many searches in a row on, a NumPy call for each row adds little to their time.
@@ -151,47 +151,40 @@ class _NumpyRows(Rows):
             found[row] = table[row].searchsorted(values[row], side)
         return found
 
-    def inverse_cdf(self, outcomes: np.ndarray, cdf: np.ndarray, probability: np.ndarray) -> Array:
-        if probability.size > probability.shape[-1] or probability.size < _MIN_TO_GUIDE:
+    def inverse_cdf(self, outcomes: np.ndarray, cdf: np.ndarray, probability: np.ndarray) -> Draws:
+        if probability.shape[-1] < _MIN_TO_GUIDE or not (cdf.size and probability.size):
             return super().inverse_cdf(outcomes, cdf, probability)
-        # All rows share the draws.
-        shape, width = (*max(cdf.shape, probability.shape, key=len)[:-1], -1), cdf.shape[-1]
-        if kernel_path() != "numpy":
-            drawn = np.empty(cdf.size // width * probability.size, np.int64)
-            compiled.inverse_cdf(outcomes.ravel(), cdf.ravel(), width, probability.ravel(), drawn)
-        elif cdf.size == width:
-            drawn = _invert_one(outcomes.ravel(), cdf.ravel(), probability.ravel())
-        else:
-            drawn = _invert_many(outcomes, cdf, probability.ravel())
-        return drawn.reshape(shape)
+        # Outcomes beyond those that are drawn could cost a source another pass, so none is given.
+        first = self.count(cdf <= probability.min(axis=-1, keepdims=True))
+        last = self.count(cdf <= probability.max(axis=-1, keepdims=True))
+        drawn = slice(first.min(), last.max() + 1)
+        ends = self.gather(outcomes, first), self.gather(outcomes, last)
+        places = search_cdf(cdf[..., drawn], probability)
+        return Draws(self.backend.clip(outcomes[..., drawn], *ends), places)
 
 
-def _invert_one(outcomes: np.ndarray, cdf: np.ndarray, probability: np.ndarray) -> np.ndarray:
-    """Look the outcome up in a guide table, with an entry for each thin slice of 0..1."""
-    slice_of_step = (cdf * _GUIDE_SIZE).astype(np.intp)
-    guide = outcomes.repeat(_lengths(slice_of_step + 1))
-    guide[slice_of_step] = 0  # Outcomes start at 1, so this marks the slices that need a search.
-    drawn = guide.take((probability * _GUIDE_SIZE).astype(np.intp), mode="clip")
-    (unsure,) = (drawn == 0).nonzero()
-    drawn[unsure] = outcomes.take(cdf.searchsorted(probability.take(unsure), "right"))
-    return drawn
+def search_cdf(cdf: np.ndarray, probability: np.ndarray) -> np.ndarray:
+    """The first place at which each row of `cdf` exceeds each probability, as int32.
 
-
-def _invert_many(outcomes: np.ndarray, cdf: np.ndarray, probability: np.ndarray) -> np.ndarray:
-    """Sort the probabilities once. In that order, each row's draws are its outcomes, repeated."""
-    order = probability.argsort()
-    repeats = _lengths(probability[order].searchsorted(cdf))
-    in_order = outcomes.ravel().repeat(repeats.ravel()).reshape(*cdf.shape[:-1], -1)
-    place = np.empty_like(order)
-    place[order] = np.arange(order.size)
-    return in_order.take(place, -1, mode="clip")
-
-
-def _lengths(ends: np.ndarray) -> np.ndarray:
-    """The lengths of consecutive ranges that start at 0 and have these ends."""
-    lengths = ends.copy()
-    lengths[..., 1:] -= ends[..., :-1]
-    return lengths
+    Most are looked up in a guide table, which has an entry for each thin slice of 0..1.
+    """
+    rows = np.broadcast(cdf[..., 0], probability[..., 0]).shape
+    places = np.empty((*rows, probability.shape[-1]), np.int32)
+    slices = (probability * _GUIDE_SIZE).astype(np.int32, order="C")
+    if kernel_path() != "numpy":
+        compiled.search_cdf(
+            np.ascontiguousarray(cdf), np.ascontiguousarray(probability), slices, places
+        )
+        return places
+    cdf, probability, slices = map(np.asarray, HOST.rows.broadcast(cdf, probability, slices))
+    for row in np.ndindex(rows):
+        slice_of_step = (cdf[row] * _GUIDE_SIZE).astype(np.intp)
+        guide = np.bincount(slice_of_step, minlength=_GUIDE_SIZE).cumsum(dtype=np.int32)
+        guide[slice_of_step] = -1  # These slices need a search.
+        guide.take(slices[row], out=places[row], mode="clip")
+        (unsure,) = (places[row] < 0).nonzero()
+        places[row][unsure] = cdf[row].searchsorted(probability[row].take(unsure), "right")
+    return places
 
 
 HOST: Backend = NumpyBackend()

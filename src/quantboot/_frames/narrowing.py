@@ -22,7 +22,6 @@ from quantboot._backends import HOST
 from quantboot._frames.columns import COUNT
 from quantboot._frames.engines import Arrays, MetricRows, X, check_unchanged
 from quantboot._sources import Source
-from quantboot._sources.buckets import distinct_ranks
 from quantboot._sources.dtypes import extremes
 from quantboot._sources.grouped import GroupedSource, sort_groups
 from quantboot._sources.weighted import size_of_weights
@@ -171,12 +170,11 @@ class LazySource(Source):
         self._fetched.add(self._groups[:, None, None], first, last)
 
     def values_at(self, ranks: Array, span: int) -> Array:
-        ranks, draws = distinct_ranks(HOST, ranks)
         low, high = (bound.values_at(ranks, span) for bound in self._bounds())
         if np.any((low < high) & (self.size > 0)):
             self.fetch(np.min(ranks, -1, keepdims=True), np.max(ranks, -1, keepdims=True))
             low = self._bounds()[0].values_at(ranks, span)
-        return low if draws is None else HOST.rows.gather(low, draws)
+        return low
 
     def count_below(self, edges: Array) -> Array:
         # More of the lower bounds lie below an edge than of the upper bounds.

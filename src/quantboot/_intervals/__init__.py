@@ -170,9 +170,10 @@ def estimate_fields(backend: Backend, settings: Settings, arm: Arm, x: QuantileV
 
 
 def replicate_fields(backend: Backend, settings: Settings, arm: Arm, x: QuantileValues) -> Fields:
-    """For one sample, where `x.at_ranks` are its replicates."""
+    """For one sample's replicates."""
+    fields = {"bootstrap_distribution": x.replicates.listed(backend)}
     undefined = why_undefined(backend, settings, arm, x, 0)
-    return _with_diagnostics(backend, {"bootstrap_distribution": x.at_ranks}, undefined, 0)
+    return _with_diagnostics(backend, fields, undefined, 0)
 
 
 def _quoted_figures(arms: Sequence[Arm]) -> Fields:

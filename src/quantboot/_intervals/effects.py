@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from quantboot._arms import OrderStatistics
-from quantboot._backends import Backend, elementwise
+from quantboot._backends import Backend, Draws, elementwise
 from quantboot._settings import Settings
 from quantboot._sources import Interpolation
 from quantboot._types import Array, DType
@@ -22,6 +22,11 @@ class QuantileValues(NamedTuple):
     #: As in `OrderStatistics`.
     probes: Array | None = None
     is_capped: Array | bool = False
+    places: Array | None = None
+
+    @property
+    def replicates(self) -> Draws:
+        return Draws(self.at_ranks, self.places)
 
 
 class Effect(NamedTuple):
@@ -57,12 +62,14 @@ def quantile_values(
     """Interpolate between order statistics wherever ``numpy.quantile`` would."""
     dtype = _float_dtype(backend, read) if dtype is None else dtype
     neighbours, weight, values = (backend.xp.astype(x, dtype, copy=False) for x in read[:3])
+    places = read.places
     if settings.method == "multinomial":
+        values, places = Draws(values, places).listed(backend), None
         half = values.shape[-1] // 2
         values = _between(backend, values[..., :half], values[..., half:], weight)
     estimate = _between(backend, neighbours[..., :1], neighbours[..., 1:], weight)
     probes = None if read.probes is None else backend.xp.astype(read.probes, dtype, copy=False)
-    return QuantileValues(estimate, values, read.interpolation, probes, read.is_capped)
+    return QuantileValues(estimate, values, read.interpolation, probes, read.is_capped, places)
 
 
 def in_common_dtype(

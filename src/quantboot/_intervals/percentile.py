@@ -7,9 +7,10 @@ A bound is the k-th replicate from its end, with k = floor((B + 1) * tail), and 
 import math
 from typing import NamedTuple
 
-from quantboot._backends import Backend, elementwise
+from quantboot._backends import Backend, Draws, elementwise
+from quantboot._intervals.effects import Effect
+from quantboot._intervals.replicates import at_depth, summarise
 from quantboot._ranks.level import Level
-from quantboot._select import kth_from_each_end
 from quantboot._settings import Settings
 from quantboot._types import Array
 
@@ -24,28 +25,26 @@ class Interval(NamedTuple):
 
 
 def percentile_interval(
-    backend: Backend, settings: Settings, level: Level, replicates: Array
-) -> Interval:
-    xp, count = backend.xp, replicates.shape[-1]
+    settings: Settings, level: Level, effect: Effect, control: Draws, treatment: Draws
+) -> tuple[Interval, Array | None]:
+    """The interval, and the replicates of the effect if the result is to keep them."""
+    backend, count = effect.backend, int(settings.n_resamples)
     # The k-th smallest and the k-th largest replicate have depth k.
     depth = (count + 1) * level.tail // 1
-    from_below = backend.rows.count(replicates <= 0)
-    from_above = backend.rows.count(replicates >= 0)
-    depth_of_zero = nearer_end(backend, settings, from_below, from_above) + 1
+    if settings.simultaneous:  # A band finds a depth of its own, among all the replicates.
+        summary = summarise(effect, control, treatment, depth=0, keep=True)
+    else:
+        summary = summarise(effect, control, treatment, depth, keep=settings.keep_distribution)
+    low, high = summary.low, summary.high
+    depth_of_zero = nearer_end(backend, settings, summary.from_below, summary.from_above) + 1
     pvalue = backend.reals(depth_of_zero) * sum(settings.sides) / (count + 1)
 
     if settings.simultaneous:
-        low, high, adjusted = _band(backend, settings, replicates, depth, depth_of_zero)
-        pvalue = xp.maximum(pvalue, adjusted)
-    elif level.is_sequential:  # Each column has a depth of its own.
-        low, high = _at_depth(backend, backend.rows.sort(replicates), backend.indexes(depth))
-    elif depth > 0:
-        low, high = kth_from_each_end(backend, replicates, depth)
-    else:
-        high = xp.full_like(replicates[..., :1], math.inf)
-        low = -high
+        assert summary.replicates is not None
+        low, high, adjusted = _band(backend, settings, summary.replicates, depth, depth_of_zero)
+        pvalue = backend.xp.maximum(pvalue, adjusted)
     pvalue = _snap_to_alpha(backend, pvalue, float(settings.alpha))
-    return Interval(low, high, pvalue, standard_deviation(backend, replicates))
+    return Interval(low, high, pvalue, summary.standard_deviation), summary.replicates
 
 
 def nearer_end(backend: Backend, settings: Settings, from_below: Array, from_above: Array) -> Array:
@@ -76,17 +75,9 @@ def _band(
 
     outside = min(math.floor((count + 1) * settings.alpha), count - 1)
     depth = backend.clip(depths[..., outside : outside + 1] - 1, most=pointwise_depth)
-    low, high = _at_depth(backend, ordered, depth)
+    low, high = at_depth(backend, ordered, depth)
     as_shallow = rows.searchsorted(depths, depth_of_zero, "right")
     return low, high, backend.reals(as_shallow) / (count + 1)
-
-
-def _at_depth(backend: Backend, ordered: Array, depth: Array) -> tuple[Array, Array]:
-    """The two sorted replicates at `depth`. At depth 0 there are no bounds."""
-    xp, rows, inward = backend.xp, backend.rows, backend.clip(depth, 1)
-    low = xp.where(depth > 0, rows.gather(ordered, inward - 1), -math.inf)
-    high = xp.where(depth > 0, rows.gather(ordered, ordered.shape[-1] - inward), math.inf)
-    return low, high
 
 
 @elementwise
@@ -95,20 +86,3 @@ def _snap_to_alpha(backend: Backend, pvalue: Array, alpha: float) -> Array:
     xp, pvalue = backend.xp, backend.clip(pvalue, most=1.0)
     rounding = 2 * float(xp.finfo(backend.real).eps) * alpha
     return xp.where(xp.abs(pvalue - alpha) <= rounding, alpha, pvalue)
-
-
-def standard_deviation(backend: Backend, replicates: Array) -> Array:
-    xp, count = backend.xp, replicates.shape[-1]
-    if count == 1:
-        return xp.full_like(replicates, math.inf)
-    # Measuring from a replicate makes equal ones give exactly zero.
-    offsets = replicates - replicates[..., :1]
-    total = xp.sum(offsets, axis=-1, keepdims=True)
-    return _from_sums(backend, total, backend.rows.vecdot(offsets, offsets), count)
-
-
-@elementwise
-def _from_sums(backend: Backend, total: Array, sum_of_squares: Array, count: int) -> Array:
-    xp, squares = backend.xp, sum_of_squares - total * (total / count)
-    deviation = xp.sqrt(backend.clip(squares, 0.0) / (count - 1))
-    return xp.where(xp.isnan(squares), math.inf, deviation)

@@ -6,7 +6,7 @@ numbers.
 
 from typing import NamedTuple, Self
 
-from quantboot._backends import Backend, elementwise
+from quantboot._backends import Backend, Draws, elementwise
 from quantboot._backends.random import UniformDraws
 from quantboot._ranks import Quantiles, offset_limits, support_halfwidth
 from quantboot._types import Array, Size
@@ -69,7 +69,7 @@ class Binomial(NamedTuple):
             weights = xp.where(offsets >= self.least, weights, 0.0)
         return outcomes, weights
 
-    def invert(self, backend: Backend, draws: UniformDraws) -> Array:
+    def invert(self, backend: Backend, draws: UniformDraws) -> Draws:
         """The first outcomes at which the CDF exceeds the `draws`, which lie on `backend`."""
         if self.max_variance <= _MAX_TABLE_VARIANCE:
             return self._invert_table(backend, draws)
@@ -77,11 +77,12 @@ class Binomial(NamedTuple):
         z = draws.normal if draws.normal.ndim > 1 else draws.normal[None, :]
         expanded = _invert_expansion(backend, self, z, variance)
         if self.planner.known_all_false(variance <= _MAX_TABLE_VARIANCE):
-            return expanded
+            return Draws(expanded)
         is_small = backend.indexes(variance <= _MAX_TABLE_VARIANCE) == 1
-        return backend.xp.where(is_small, self._invert_table(backend, draws), expanded)
+        from_table = self._invert_table(backend, draws).listed(backend)
+        return Draws(backend.xp.where(is_small, from_table, expanded))
 
-    def _invert_table(self, backend: Backend, draws: UniformDraws) -> Array:
+    def _invert_table(self, backend: Backend, draws: UniformDraws) -> Draws:
         halfwidth = support_halfwidth(min(self.max_variance, _MAX_TABLE_VARIANCE))
         outcomes, weights = self._weights(halfwidth)
         totals = self.planner.xp.cumulative_sum(weights, axis=-1)

@@ -90,9 +90,11 @@ def _order_statistic_ranks(
     quantiles = quantiles_for(backend, q, n)
     tail, z = (backend.reals([0.0]) + x for x in (_generous(backend, level), level.z))
     at_tail = UniformDraws(backend, uniform=tail, normal=-z)
-    low = Binomial.of_rank(quantiles, n, max_n, plus=0).invert(backend, at_tail)
     # A small probability is accurate only in a lower tail, so the upper one is mirrored.
-    from_top = Binomial.of_rank(quantiles.mirrored(), n, max_n, plus=0).invert(backend, at_tail)
+    low, from_top = (
+        Binomial.of_rank(each, n, max_n, plus=0).invert(backend, at_tail).listed(backend)
+        for each in (quantiles, quantiles.mirrored())
+    )
     return backend.xp.concat([low, n - from_top + 1], axis=-1)
 
 

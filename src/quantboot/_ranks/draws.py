@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from quantboot._backends import Backend
+from quantboot._backends import Backend, Draws
 from quantboot._backends.random import GammaNoise, Random, UniformDraws
 from quantboot._ranks import clip_ranks, estimate_ranks, quantiles_for
 from quantboot._ranks.binomial import Binomial
@@ -54,20 +54,34 @@ def correlated(
 
 def bootstrap_ranks(
     backend: Backend, settings: Settings, noise: Noise, n: Size, max_n: int
-) -> Array:
+) -> Draws:
     """The rank of each replicate's quantile, with shape ``(*batch, Q, B)``.
 
     A `multinomial` replicate lies between two ranks. The B lower ones come first, then the B upper.
     """
     if settings.method == "poisson":
-        return _poisson_ranks(backend, settings, noise, n, max_n)
+        return _as_window(backend, _poisson_ranks(backend, settings, noise, n, max_n))
     if settings.method == "multinomial":
-        return _multinomial_ranks(backend, settings, noise, n)
+        return _as_window(backend, _multinomial_ranks(backend, settings, noise, n))
     assert noise.draws is not None
     # The rank is Binomial(n + 1, q), clipped to 1..n. It is drawn by inverting that CDF.
     quantiles = quantiles_for(backend, settings.q, n)
     ranks = Binomial.of_rank(quantiles, n, max_n, plus=1).invert(backend, noise.draws)
-    return _uncrossed(backend, settings.q, ranks) if settings.joint else ranks
+    if settings.joint:
+        return _as_window(backend, _uncrossed(backend, settings.q, ranks.listed(backend)))
+    return _as_window(backend, ranks.outcomes) if ranks.places is None else ranks
+
+
+def _as_window(backend: Backend, ranks: Array) -> Draws:
+    """Draws from a narrow window of ranks repeat them, and each need be read only once."""
+    xp = backend.xp
+    if not backend.synchronous or 0 in ranks.shape:
+        return Draws(ranks)
+    first, last = xp.min(ranks, axis=-1, keepdims=True), xp.max(ranks, axis=-1, keepdims=True)
+    width = int(xp.max(last - first)) + 1
+    if width >= ranks.shape[-1]:
+        return Draws(ranks)
+    return Draws(backend.clip(first + backend.arange(0, width), most=last), ranks - first)
 
 
 def _brownian_bridge(random: Random, q: tuple[float, ...], count: int) -> UniformDraws:
@@ -96,7 +110,7 @@ def _poisson_ranks(
     assert noise.draws is not None
     planner = quantiles_for(backend, settings.q, n).backend
     sizes = Binomial.of_resample_size(planner, n, max_n, backend.max_size)
-    size = sizes.invert(backend, noise.draws)
+    size = sizes.invert(backend, noise.draws).listed(backend)
     whole, fraction = quantiles_for(backend, settings.q, size).times(size, plus=1)
     order = backend.clip(whole + backend.indexes(noise.rounding < fraction), 1, size)
     return _ranks_of_orders(backend, settings, noise, n, size, order[..., None, :])

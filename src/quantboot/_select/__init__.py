@@ -23,7 +23,6 @@ from quantboot._select.bracket import (
     MIN_VALUES_TO_BRACKET,
     BracketSource,
     bracket_shares,
-    host_kth_from_each_end,
 )
 from quantboot._select.ordered import HostSortSource
 from quantboot._select.search import scan_arrays
@@ -81,8 +80,12 @@ def kth_from_each_end(backend: Backend, x: Array, k: int) -> tuple[Array, Array]
     """The k-th smallest and k-th largest along the last axis of replicates that hold no NaN."""
     n = x.shape[-1]
     if backend.synchronous:
-        on_host = host_kth_from_each_end(backend.to_host(x), k)
-        ends = backend.xp.asarray(on_host, device=backend.device)
+        # NumPy vectorises a partition only at a single position.
+        first, second = sorted([k - 1, n - k])
+        values = np.partition(backend.to_host(x), first)
+        if second > first:
+            values[..., first + 1 :].partition(second - first - 1)
+        ends = backend.xp.asarray(values.take([k - 1, n - k], -1), device=backend.device)
         return ends[..., :1], ends[..., 1:]
     if backend.name == "jax":
         (source,) = first_pass(backend, [x], Request(()))

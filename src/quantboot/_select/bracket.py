@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from quantboot._backends.numpy import scan_path
 from quantboot._ranks import rank_window
 from quantboot._select.kernel import count_and_keep
 from quantboot._select.ordered import HostSortSource, PartlySorted, common_size
@@ -29,7 +28,6 @@ _DEVIATIONS = 3.3
 # It reaches this many values of the pilot further, as ranks in a far tail are not yet normal.
 _SKEW = 5
 _MAX_PILOT = 2**13
-_MAX_TAIL = 0.2
 #: Brackets pay only for long columns, and for enough values in all.
 MIN_TO_BRACKET, MIN_VALUES_TO_BRACKET = 2**11, 2**15
 
@@ -149,43 +147,6 @@ class BracketSource(Source):
         for row in np.ndindex(shape):
             counts[row] = kept[starts[row] : stops[row]].searchsorted(rounded[row])
         return counts + below[..., None]
-
-
-def host_kth_from_each_end(x: np.ndarray, k: int) -> np.ndarray:
-    """The k-th smallest and k-th largest of some replicates, in an array of ``(..., 2)``."""
-    tails = _tails(x.reshape(-1, x.shape[-1]), k) if x.size >= MIN_VALUES_TO_BRACKET else None
-    values = x.copy() if tails is None else tails.reshape(*x.shape[:-1], -1)
-    # NumPy vectorises a partition only at a single position.
-    ends = [k - 1, values.shape[-1] - k]
-    first, second = sorted(ends)
-    values.partition(first)
-    if second > first:
-        values[..., first + 1 :].partition(second - first - 1)
-    return values.take(ends, -1)
-
-
-def _tails(rows: np.ndarray, k: int) -> np.ndarray | None:
-    """Shorter rows with the same k values at each end, or None if brackets fail or do not pay."""
-    n = rows.shape[1]
-    size = _pilot_size(n)
-    share = k / n + _margin(size, k / n)
-    if n < MIN_TO_BRACKET or share > _MAX_TAIL or scan_path() == "numpy":
-        return None
-    # Replicates are independent, so the first few are a random sample.
-    depth = int(share * size)
-    edges = np.sort(rows[:, :size]).take([0, depth, size - 1 - depth], axis=1)
-    middle = edges[:, 1].copy()
-    edges[:, 0], edges[:, 1] = -np.inf, next_above(edges[:, 1])
-    if np.any(edges[:, 1] >= edges[:, 2]):
-        return None
-    counts, kept = count_and_keep(rows, edges, np.array([True, False, True]), 2.2 * share)
-    if counts[:, ::2].min() < k:
-        return None
-    sizes = counts[:, 0] + counts[:, 2]
-    kept = kept[:, : sizes.max()]
-    for row, own_size, value in zip(kept, sizes.tolist(), middle.tolist(), strict=True):
-        row[own_size:] = value  # It lies between the tails, and so changes neither.
-    return kept
 
 
 def _margin(pilot_size: int, q: float) -> float:

@@ -17,18 +17,6 @@ from quantboot._types import Array
 _HEAP_RATIO, _HEAP_DEVIATIONS = 1.5, 3.5
 
 
-def distinct_ranks(backend: Backend, ranks: Array) -> tuple[Array, Array | None]:
-    """Draws repeat a small window of ranks. Give that window, and each draw's place in it."""
-    if not backend.synchronous:
-        return ranks, None
-    xp = backend.xp
-    first, last = xp.min(ranks, axis=-1, keepdims=True), xp.max(ranks, axis=-1, keepdims=True)
-    width = int(xp.max(last - first)) + 1
-    if width >= ranks.shape[-1]:
-        return ranks, None
-    return backend.clip(first + backend.arange(0, width), most=last), ranks - first
-
-
 def share_below(backend: Backend, ranks: Array, below: Array, count: Array) -> Array:
     """How far into its bucket each rank lies, from 0 to 1."""
     return (backend.reals(ranks - below) - 0.5) / backend.reals(count)
@@ -78,7 +66,6 @@ def spread_ties(
     `worth` is how many values a rank stands for, which is 1 unless they are weighted.
     """
     xp = backend.xp
-    ranks, places = distinct_ranks(backend, ranks)
     ties = _ties_at(source, ranks, span, resolution)
     share = share_below(backend, ranks, ties.below, ties.size)
     values = backend.reals(ties.value) - resolution / 2 + resolution * share
@@ -87,8 +74,7 @@ def spread_ties(
     if backend.is_float(ties.value):
         values = xp.astype(values, ties.value.dtype, copy=False)
 
-    first = backend.indexes([0]) if places is None else places[..., :1]
-    value, own_share = (backend.rows.gather(x, first) for x in (ties.value, share))
+    value, own_share = ties.value[..., :1], share[..., :1]
     edges = backend.reals(value) + backend.reals([resolution * x for x in (-1.5, -0.5, 0.5, 1.5)])
     below = source.count_below(edges)
     counts = worth * backend.reals(below[..., 1:] - below[..., :-1])
@@ -97,7 +83,7 @@ def spread_ties(
     too_close = xp.any(ties.too_close & is_finite, axis=-1, keepdims=True)
     is_heaped = _is_heaped(backend, counts[..., :1], counts[..., 1:2], counts[..., 2:])
     interpolation = Interpolation(edges[..., 1:2], edges[..., 2:3], error, too_close, is_heaped)
-    return (values if places is None else backend.rows.gather(values, places)), interpolation
+    return values, interpolation
 
 
 @elementwise

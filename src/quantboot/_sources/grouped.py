@@ -12,7 +12,6 @@ import numpy as np
 from quantboot._backends import HOST, Backend, shared_backend, untraced
 from quantboot._sources import Request, Source
 from quantboot._sources.arrays import ArraySample, Container, array_sample
-from quantboot._sources.buckets import distinct_ranks
 from quantboot._sources.containers import is_dask
 from quantboot._sources.dtypes import round_up, to_sortable
 from quantboot._threads import thread_map
@@ -148,10 +147,9 @@ class GroupedSource(Source):
     def values_at(self, ranks: Array, span: int) -> Array:
         if self._totals is None:
             return self._read(self._values, self._start - 1 + ranks)
-        rows, (ranks, draws) = self.backend.rows, distinct_ranks(self.backend, ranks)
+        rows = self.backend.rows
         places = rows.searchsorted(self._totals, self.count_before(self._start) + ranks, "left") - 1
-        values = self._read(self._values, places)
-        return values if draws is None else rows.gather(values, draws)
+        return self._read(self._values, places)
 
     def count_below(self, edges: Array) -> Array:
         if self.backend is not HOST or math.prod(edges.shape[1:]) < _MIN_TO_LOOP:

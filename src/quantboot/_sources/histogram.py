@@ -13,7 +13,7 @@ from quantboot._sources.arrays import (
     gather_by_quantile,
     search_by_quantile,
 )
-from quantboot._sources.buckets import distinct_ranks, share_below, tilted
+from quantboot._sources.buckets import share_below, tilted
 from quantboot._sources.counts import Counted, CountsSample, as_counts, whole_counts
 from quantboot._sources.dtypes import to_sortable
 from quantboot._sources.monitoring import Buckets, read_hdr, read_opentelemetry, read_prometheus
@@ -228,13 +228,11 @@ class HistogramSource(Source):
         self.max_n = int(xp.max(self._last_ranks)) if backend.synchronous else sample.max_total
 
     def values_at(self, ranks: Array, span: int) -> Array:
-        ranks, repeats = distinct_ranks(self.backend, ranks)
         places, share = self._locate(ranks)
         values = self._point(
             self._read(self._lower, places), self._read(self._upper, places), share
         )
-        values = self.backend.xp.astype(values, self._dtype, copy=False)
-        return values if repeats is None else self.backend.rows.gather(values, repeats)
+        return self.backend.xp.astype(values, self._dtype, copy=False)
 
     def interpolation(self, rank: Array) -> Interpolation:
         backend, xp = self.backend, self.backend.xp
