@@ -191,27 +191,56 @@ static PyObject *py_look_up(PyObject *Py_UNUSED(module), PyObject *args) {
     return finish(1, v, 5);
 }
 
-/* histogram(dtype, avx2, row, counts, grid) */
+/* Set up a scan by cells of one row. Returns how many cells there are, or 0 if the buffers are
+ * wrong. */
+static size_t set_up_cells(Scan *s, int dtype, const Py_buffer *row, const Py_buffer *ties) {
+    if (!are_rows(row, dtype)) return 0;
+    s->values = row->buf;
+    s->stride = row->strides[1];
+    s->small = small(dtype);
+    s->stop = (size_t)row->shape[1];
+    if (!ties->len) return N_CELLS;
+    s->ties = ties->buf;
+    return length(ties, itemsize(sortable(dtype))) == N_CELLS ? 3 * N_CELLS : 0;
+}
+
+/* histogram(dtype, avx2, row, grid, ties, counts) */
 static PyObject *py_histogram(PyObject *Py_UNUSED(module), PyObject *args) {
-    Py_buffer v[2], *row = v, *counts = v + 1;
+    Py_buffer v[3], *row = v, *ties = v + 1, *counts = v + 2;
     int dtype, avx2;
-    Grid grid;
-    if (!PyArg_ParseTuple(args, "ipO&w*O&", &dtype, &avx2, to_rows, row, counts, to_grid, &grid))
+    Scan s = {0};
+    if (!PyArg_ParseTuple(args, "ipO&O&y*w*", &dtype, &avx2, to_rows, row, to_grid, &s.grid, ties,
+                          counts))
         return NULL;
-    if (!are_rows(row, dtype) || length(counts, 8) != N_CELLS) return finish(0, v, 2);
+    size_t n_cells = set_up_cells(&s, dtype, row, ties);
+    if (!n_cells || length(counts, 8) != n_cells) return finish(0, v, 3);
 
     Py_BEGIN_ALLOW_THREADS
-    Scan s = {
-        .values = row->buf,
-        .stride = row->strides[1],
-        .small = small(dtype),
-        .stop = (size_t)row->shape[1],
-        .counts = counts->buf,
-        .grid = grid,
-    };
-    ON_PATH(histogram, avx2)(sortable(dtype), &s);
+    s.counts = counts->buf;
+    ON_PATH(by_cells, avx2)(sortable(dtype), &s);
     Py_END_ALLOW_THREADS
-    return finish(1, v, 2);
+    return finish(1, v, 3);
+}
+
+/* keep_cells(dtype, avx2, row, grid, ties, keep, out) -> how many values were kept */
+static PyObject *py_keep_cells(PyObject *Py_UNUSED(module), PyObject *args) {
+    Py_buffer v[4], *row = v, *ties = v + 1, *keep = v + 2, *out = v + 3;
+    int dtype, avx2;
+    Scan s = {0};
+    if (!PyArg_ParseTuple(args, "ipO&O&y*y*w*", &dtype, &avx2, to_rows, row, to_grid, &s.grid, ties,
+                          keep, out))
+        return NULL;
+    size_t n_cells = set_up_cells(&s, dtype, row, ties);
+    if (!n_cells || length(keep, 1) != n_cells || length(out, itemsize(sortable(dtype))) < s.stop)
+        return finish(0, v, 4);
+
+    Py_BEGIN_ALLOW_THREADS
+    s.keep = keep->buf;
+    s.out = out->buf;
+    ON_PATH(by_cells, avx2)(sortable(dtype), &s);
+    Py_END_ALLOW_THREADS
+    Py_XDECREF(finish(1, v, 4));
+    return PyLong_FromSize_t(s.n_kept);
 }
 
 /* cluster_totals(dtype, values, codes, limits, recent, earlier) */
@@ -336,6 +365,7 @@ static PyMethodDef methods[] = {
     {"compare", py_compare, METH_VARARGS, NULL},
     {"look_up", py_look_up, METH_VARARGS, NULL},
     {"histogram", py_histogram, METH_VARARGS, NULL},
+    {"keep_cells", py_keep_cells, METH_VARARGS, NULL},
     {"cluster_totals", py_cluster_totals, METH_VARARGS, NULL},
     {"number_ids", py_number_ids, METH_VARARGS, NULL},
     {"search_cdf", py_search_cdf, METH_VARARGS, NULL},

@@ -3,6 +3,8 @@
 
 enum { PREFETCH_BYTES = 2048, N_CELLS = 1 << 15, MAX_BINS_TO_LOOK_UP = 1 << 15 };
 
+#define SCALE 0.7 /* as in kernel.py */
+
 /* A rising map from values to cells, as in kernel.py. */
 typedef struct {
     double origin;
@@ -20,6 +22,7 @@ typedef struct {
     char *out;
     size_t capacity;
     Grid grid;
+    const char *ties; /* NULL, or a value for each cell, which splits it in three */
     /* For each cell, the bin of its least value, plus `n_bins` if its values need a closer look. */
     const uint16_t *table;
     /* The values from `start` to `stop` are still to be read. */
@@ -28,7 +31,7 @@ typedef struct {
 
 INLINE int32_t cell_of(Grid grid, double value) {
     /* Positive floats rise with their bits, and the bits of negative ones are negative. */
-    float distance = (float)(value - grid.origin) + grid.offset;
+    float distance = (float)((value - grid.origin) * SCALE) + grid.offset;
     int32_t cell = i32((const char *)&distance, 0) >> grid.shift;
     cell = (cell < grid.first ? grid.first : cell) - grid.first;
     cell = cell < N_CELLS - 2 ? cell : N_CELLS - 2;
@@ -71,16 +74,41 @@ INLINE const char *next_tile(Dtype t, const Scan *s, char *spare, size_t *n) {
     return tile;
 }
 
-INLINE void histogram(Dtype t, Scan *scan) {
+/* The cell of tile[i], or with `ties` which part of it. */
+INLINE size_t part_of(Dtype t, const char *tile, size_t i, size_t cell, const char *ties) {
+    if (!ties) return cell;
+    return 3 * cell + (size_t)at_least(t, tile, i, ties, cell) +
+           (size_t)exceeds(t, tile, i, ties, cell);
+}
+
+/* Count the values in each cell, or if there is an `out`, keep those of some cells. */
+INLINE void by_cells(Dtype t, Scan *scan, const char *ties) {
     Scan s = *scan; /* a copy, which the compiler knows that no store changes */
     char spare[TILE * 8] = {0};
+    size_t n_kept = 0;
     for (size_t n; s.start < s.stop; s.start += n) {
         const char *tile = next_tile(t, &s, spare, &n);
         int32_t cells[TILE];
         for (size_t i = 0; i < TILE; i++) cells[i] = cell_of(s.grid, as_double(t, tile, i));
-        UNROLL
-        for (size_t i = 0; i < n; i++) s.counts[cells[i]]++;
+        if (s.out) {
+            UNROLL
+            for (size_t i = 0; i < n; i++) {
+                size_t is_kept = s.keep[part_of(t, tile, i, (size_t)cells[i], ties)] & 1u;
+                copy_value(t, s.out, n_kept, tile,
+                           i); /* the next overwrites one that is not kept */
+                n_kept += is_kept;
+            }
+        } else {
+            UNROLL
+            for (size_t i = 0; i < n; i++) s.counts[part_of(t, tile, i, (size_t)cells[i], ties)]++;
+        }
     }
+    scan->n_kept = n_kept;
+}
+
+INLINE void by_cells_or_parts(Dtype t, Scan *s) {
+    if (s->ties) by_cells(t, s, s->ties);
+    else by_cells(t, s, NULL); /* as a constant, it removes the test from the loops */
 }
 
 /* Values that find no room in `out` are dropped. The counts tell the caller so. */
@@ -156,10 +184,10 @@ INLINE void count_and_keep(Dtype t, Scan *scan, Compare compare) {
     *scan = s;
 }
 
-static void histogram_portable(Dtype t, Scan *s) { FOR_DTYPE(t, histogram, s); }
+static void by_cells_portable(Dtype t, Scan *s) { FOR_DTYPE(t, by_cells_or_parts, s); }
 static void scan_portable(Dtype t, Scan *s) { FOR_DTYPE(t, count_and_keep, s, compare_portable); }
 
 #ifdef AVX2
-AVX2 static void histogram_avx2(Dtype t, Scan *s) { FOR_DTYPE(t, histogram, s); }
+AVX2 static void by_cells_avx2(Dtype t, Scan *s) { FOR_DTYPE(t, by_cells_or_parts, s); }
 AVX2 static void scan_avx2(Dtype t, Scan *s) { FOR_DTYPE(t, count_and_keep, s, compare_avx2); }
 #endif

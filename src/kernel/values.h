@@ -77,6 +77,12 @@ INLINE int at_least(Dtype t, const char *x, size_t i, const char *y, size_t j) {
     }
 }
 
+/* x[i] > y[j], which is false for NaN. */
+INLINE int exceeds(Dtype t, const char *x, size_t i, const char *y, size_t j) {
+    if (t == F64) return f64(x, i) > f64(y, j);
+    return t == F32 ? f32(x, i) > f32(y, j) : !at_least(t, y, j, x, i);
+}
+
 /* Whether x[i] and y[j] have the same bits. */
 INLINE int is_same(Dtype t, const char *x, size_t i, const char *y, size_t j) {
     return itemsize(t) == 8 ? u64(x, i) == u64(y, j) : u32(x, i) == u32(y, j);

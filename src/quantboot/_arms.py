@@ -154,7 +154,7 @@ def request_for(settings: Settings) -> Request:
         return request
     # Of m normal draws, one lies beyond z standard deviations with a chance of about
     # 0.1 m exp(-z**2 / 2). This z makes that one call in a thousand.
-    n_draws = settings.n_resamples * len(settings.q)
+    n_draws = settings.n_resamples * (len(settings.q) if settings.joint else 1)
     return request._replace(reach=math.sqrt(2 * math.log(100 * n_draws)))
 
 

@@ -99,14 +99,27 @@ def test_counting_and_keeping_equals_sorting(path, values, shape, n_edges, layou
 
 
 @settings(max_examples=100)
-@given(values=awkward_values(), n=LENGTHS, layout=LAYOUTS, seed=st.integers(0, 99))
-def test_the_histogram_counts_cells_that_rise(path, values, n, layout, seed):
+@given(
+    values=awkward_values(),
+    n=LENGTHS,
+    layout=LAYOUTS,
+    has_ties=st.booleans(),
+    seed=st.integers(0, 99),
+)
+def test_cells_rise_and_are_counted_and_kept(path, values, n, layout, has_ties, seed):
     rng = np.random.default_rng(seed)
     grid = grid_over(np.sort(rng.choice(values, 4)))
+    if has_ties:
+        ties = rng.choice(np.append(values[values == values], values.dtype.type(1)), N_CELLS)
+        grid = grid._replace(ties=to_sortable(HOST, ties))
     (x,) = laid_out(rng.choice(values, (1, n)), layout)
-    cells = grid.cells(np.sort(x))
-    assert np.all(np.diff(cells) >= 0)
-    np.testing.assert_array_equal(kernel.histogram(x, grid), np.bincount(cells, minlength=N_CELLS))
+    ordered = np.sort(x)
+    cells = grid.cells(ordered)
+    assert np.all(np.diff(cells[ordered == ordered]) >= 0)
+    keep = rng.random(grid.parts * N_CELLS) < 0.5
+    np.testing.assert_array_equal(kernel.histogram(x, grid), np.bincount(cells, None, keep.size))
+    kept = np.sort(kernel.values_in_cells(x, grid, keep))
+    np.testing.assert_array_equal(kept, to_sortable(HOST, ordered[keep[cells]]), strict=True)
 
 
 @given(
@@ -160,7 +173,7 @@ def test_a_full_buffer_is_not_overrun(capacity, avx2):
     rows, edges, keep = np.arange(300.0)[None], np.array([-np.inf, 9.0]), np.array([True, True])
     for function, extra in (
         (compiled.compare, ()),
-        (compiled.look_up, [grid_over(edges)]),
+        (compiled.look_up, [grid_over(edges)[:4]]),
     ):
         out, counts = np.full(200, -1.0), np.zeros(4 if extra else 2, np.int64)
         function(0, avx2, rows, edges, keep, counts, out[:capacity], *extra)
@@ -172,13 +185,18 @@ def test_a_full_buffer_is_not_overrun(capacity, avx2):
 def test_buffers_that_do_not_fit_are_refused():
     x, keep, counts = np.zeros((1, 9)), np.ones(2, bool), np.zeros(2, np.int64)
     codes, totals = np.arange(9), (np.zeros(8, np.uint8), np.zeros(8, np.int64))
+    grid = grid_over(x[0])[:4]
     for function, *arguments in [
         ("compare", 0, True, x, np.zeros(1), keep, counts, np.zeros(9)),
         ("compare", 0, True, x, np.zeros(2), keep, counts[:1], np.zeros(9)),
         ("compare", 3, True, x, np.zeros(1), keep, counts, np.zeros(9)),
         ("compare", 10, True, x, np.zeros(2), keep, counts, np.zeros(9)),
-        ("look_up", 0, True, x, np.zeros(2), keep, counts, np.zeros(9), grid_over(x[0])),
-        ("histogram", 0, True, x, counts, grid_over(x[0])),
+        ("look_up", 0, True, x, np.zeros(2), keep, counts, np.zeros(9), grid),
+        ("histogram", 0, True, x, grid, b"", counts),
+        ("histogram", 0, True, x, grid, np.zeros(N_CELLS), np.zeros(N_CELLS, np.int64)),
+        ("histogram", 0, True, x, grid, x, np.zeros(3 * N_CELLS, np.int64)),
+        ("keep_cells", 0, True, x, grid, b"", keep, np.zeros(9)),
+        ("keep_cells", 0, True, x, grid, b"", np.ones(N_CELLS, bool), np.zeros(8)),
         ("cluster_totals", 0, x, codes, np.zeros(0), *totals),
         ("cluster_totals", 0, x, -codes, np.zeros(0), *totals),
         ("cluster_totals", 0, x, 0 * codes, np.zeros(0), totals[0], counts),
@@ -206,7 +224,7 @@ def test_numpy_scans_where_the_compiler_gave_no_vectors(monkeypatch):
     monkeypatch.delenv("QUANTBOOT_KERNEL", raising=False)
     monkeypatch.setattr("quantboot._backends.numpy.PATHS", ["portable", "numpy"])
     monkeypatch.setattr(compiled, "has_vectors", lambda: False)
-    for scan in ("compare", "look_up", "histogram"):
+    for scan in ("compare", "look_up", "histogram", "keep_cells", "summarise"):
         monkeypatch.delattr(compiled, scan)
     assert qb.quantile_ci(x).confidence_interval == expected
     monkeypatch.setenv("QUANTBOOT_KERNEL", "portable")

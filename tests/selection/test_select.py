@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as hnp
 
 from quantboot._backends import HOST
-from quantboot._backends.numpy import kernel_path
-from quantboot._select import bracket, host_sources, kth_from_each_end, scan, search
+from quantboot._backends.numpy import scan_path
+from quantboot._select import bracket, cells, host_sources, kth_from_each_end, scan, search
 from quantboot._select.bracket import BracketSource, bracket_shares
 from quantboot._select.ordered import HostSortSource
 from quantboot._select.search import quantile_windows
@@ -48,6 +48,7 @@ SOURCES = {
     "sort": HostSortSource,
     "bracket": lambda x, request: BracketSource(x, request, bracket_shares(x.shape[-1], request)),
     "scan": scanned,
+    "cells": scanned,
 }
 
 
@@ -99,6 +100,7 @@ def test_selecting_equals_sorting(kind, x, q, width, deviations, budget, resolut
     with pytest.MonkeyPatch.context() as patch, np.errstate(all="ignore"):
         patch.setattr(search, "_DEVIATIONS", deviations)
         patch.setattr(search, "_BUDGET", budget)
+        patch.setattr(search, "_MAX_MARGINS", 0 if kind == "cells" else 99)
         patch.setattr(search, "_BUDGET_A_WINDOW", 600)
         for name in ("_BLOCK", "_CONTIGUOUS_BLOCK", "_STRIDED_BLOCK"):
             patch.setattr(scan, name, 2**12)
@@ -204,9 +206,27 @@ def test_many_quantiles_keep_little(pattern, passes):
     ranks = window_ranks(ordered.size, tuple(map(float, q)))
     selector = scanned(x, Request(tuple(map(float, q)), omit_nan=True))
     np.testing.assert_array_equal(selector.values_at(ranks, x.size), ordered[ranks - 1])
-    ((_, (plan,)),) = passes
-    # The windows hold 8% to 10%. The pilot sample alone would add 35% in margins.
-    assert plan.share < (0.6 if kernel_path() == "numpy" else 0.15)
+    # The windows hold 8% to 10%. Brackets from a pilot sample add 35% in margins.
+    if scan_path() == "numpy":
+        ((_, (plan,)),) = passes
+        assert plan.share < 0.6
+    else:
+        assert not passes
+        assert selector._found[0]._kept.size < 0.12 * x.size
+
+
+@pytest.mark.skipif(scan_path() == "numpy", reason="only the kernel counts cells")
+@pytest.mark.parametrize(("dtype", "step"), [("f8", 1), ("f8", 0.001), ("f4", 0.1), ("i2", 5)])
+def test_many_quantiles_of_rounded_values_are_only_counted(dtype, step, passes, monkeypatch):
+    x = (step * np.random.default_rng(0).lognormal(3, 1, 10**6).round()).astype(dtype)
+    q = tuple(map(float, np.arange(1, 20) / 20))
+    monkeypatch.setattr(cells, "column_values_in", None)
+    (selector,) = host_sources([x], Request(q, resolution=step))
+    ranks, ordered = window_ranks(x.size, q), in_order(x)
+    np.testing.assert_array_equal(selector.values_at(ranks, x.size), ordered[ranks - 1])
+    edges = (ordered[ranks - 1, None] + step * np.linspace(-1.5, 1.5, 13)).reshape(19, -1)
+    np.testing.assert_array_equal(selector.count_below(edges), ordered.searchsorted(edges))
+    assert not passes
 
 
 @pytest.mark.parametrize("pattern", [name for name in PATTERNS if name != "gaps"])

@@ -14,9 +14,9 @@ import numpy as np
 
 from quantboot._backends.numpy import scan_path
 from quantboot._notices import require
-from quantboot._select.kernel import N_CELLS, Grid, count_and_keep, histogram
+from quantboot._select.kernel import N_CELLS, Grid, count_and_keep, histogram, values_in_cells
 from quantboot._sources.arrays import ChunkedArray
-from quantboot._sources.dtypes import SCANNABLE, to_host_sortable, to_scannable
+from quantboot._sources.dtypes import SCANNABLE, sortable_dtype, to_host_sortable, to_scannable
 from quantboot._threads import thread_count, thread_map
 
 _BLOCK = 2**18  # Values that must be copied are scanned this many at a time.
@@ -58,6 +58,22 @@ class Tally:
     stride: int = 1
     nans: int = 0
     checksum: int = 0
+    is_sorted: bool = False
+
+
+class Kept:
+    """An array that is appended to. It starts empty, in some `room` that grows as needed."""
+
+    def __init__(self, room: np.ndarray) -> None:
+        self._room, self.values = room, room[:0]
+
+    def append(self, values: np.ndarray) -> None:
+        start, stop = self.values.size, self.values.size + values.size
+        if stop > self._room.size:
+            self._room = np.empty(stop + stop // 4, values.dtype)
+            self._room[:start] = self.values
+        self._room[start:stop] = values
+        self.values = self._room[:stop]
 
 
 class RunningTally:
@@ -66,8 +82,8 @@ class RunningTally:
     def __init__(self, plan: Plan, expected: int) -> None:
         """`expected` is how many values to make room for at first."""
         self._plan, self._lock = plan, threading.Lock()
-        self._room = np.empty(min(expected, plan.limit or 0), plan.edges.dtype)
-        self.total = Tally(np.zeros(plan.edges.size, np.int64), self._room[:0])
+        self._kept = Kept(np.empty(min(expected, plan.limit or 0), plan.edges.dtype))
+        self.total = Tally(np.zeros(plan.edges.size, np.int64), self._kept.values)
 
     def add(self, part: Tally) -> None:
         with self._lock:
@@ -82,17 +98,10 @@ class RunningTally:
             stride = max(total.stride, part.stride, stride_to_fit)
             if stride > total.stride:
                 thinned = subsample(total.kept, stride // total.stride, offered)
-                total.kept, total.stride = self._room[:0], stride
-                self._append(thinned)
-            self._append(subsample(part.kept, stride // part.stride, offered + 1))
-
-    def _append(self, values: np.ndarray) -> None:
-        start, stop = self.total.kept.size, self.total.kept.size + values.size
-        if stop > self._room.size:
-            self._room = np.empty(stop + stop // 4, values.dtype)
-            self._room[:start] = self.total.kept
-        self._room[start:stop] = values
-        self.total.kept = self._room[:stop]
+                self._kept.values, total.stride = total.kept[:0], stride
+                self._kept.append(thinned)
+            self._kept.append(subsample(part.kept, stride // part.stride, offered + 1))
+            total.kept = self._kept.values
 
 
 def pilot_size(n: int) -> int:
@@ -109,9 +118,9 @@ def subsample(values: np.ndarray, stride: int, seed: int | np.random.Generator) 
     return values[places if places[-1] < values.size else places[:-1]]
 
 
-def pilot_sample(column: np.ndarray, unit: np.dtype | None) -> Tally:
+def pilot_sample(column: np.ndarray, size: int, unit: np.dtype | None) -> Tally:
     """A subsample in one bin, whose count is only an estimate. It takes no pass."""
-    stride = max(1, column.size // pilot_size(column.size))
+    stride = max(1, column.size // size)
     # The sample is taken in steps, so that Ctrl-C is heard while a disk seeks.
     step = stride * _PILOT_BLOCK
     kept, rng = [], np.random.default_rng(0)
@@ -145,7 +154,7 @@ def scan_columns(
 
 
 def column_histogram(column: np.ndarray, grid: Grid, unit: np.dtype | None) -> np.ndarray:
-    total, lock = np.zeros(N_CELLS, np.int64), threading.Lock()
+    total, lock = np.zeros(grid.parts * N_CELLS, np.int64), threading.Lock()
 
     def count_block(part: slice) -> None:
         counts = histogram(_unmasked(column[part], unit), grid)
@@ -154,6 +163,25 @@ def column_histogram(column: np.ndarray, grid: Grid, unit: np.dtype | None) -> n
 
     _for_each_block(count_block, column, threads=True)
     return total
+
+
+def column_values_in(
+    column: np.ndarray, grid: Grid, cells: np.ndarray, expected: int, unit: np.dtype | None
+) -> np.ndarray:
+    """The values that lie in these `cells`, in no order."""
+    keep = np.zeros(grid.parts * N_CELLS, bool)
+    keep[cells] = True
+    kept, lock = Kept(np.empty(expected, sortable_dtype(column.dtype))), threading.Lock()
+
+    def keep_from_block(part: slice) -> None:
+        block = _unmasked(column[part], unit)
+        for start in range(0, block.size, _BLOCK):  # The kernel needs room for all that it reads.
+            values = values_in_cells(block[start : start + _BLOCK], grid, keep)
+            with lock:
+                kept.append(values)
+
+    _for_each_block(keep_from_block, column, threads=True)
+    return kept.values
 
 
 def _for_each_block(work: Callable[[slice], None], column: np.ndarray, *, threads: bool) -> None:

@@ -15,13 +15,14 @@ import numpy as np
 
 from quantboot._backends.numpy import scan_path
 from quantboot._ranks import rank_window
-from quantboot._select.kernel import N_CELLS, count_and_keep, grid_over
+from quantboot._select.cells import HEAVY_TIE, CellCounts
+from quantboot._select.kernel import count_and_keep
 from quantboot._select.ordered import PartlySorted, common_size, row_windows
 from quantboot._select.scan import (
     Plan,
     Tally,
-    column_histogram,
     pilot_sample,
+    pilot_size,
     scan_chunks,
     scan_columns,
 )
@@ -37,13 +38,13 @@ from quantboot._sources.dtypes import (
 )
 
 _MAX_PASSES = 24
-# A histogram pass takes as long as keeping and sorting this share of a column.
-_HISTOGRAM_COST = 0.06
+# Counting cells is quicker than brackets for more quantiles than this, or where the margins of the
+# brackets take more than this share of a column.
+_MAX_QUANTILES, _MAX_MARGINS = 7, 0.05
 
 # With this margin a bracket misses once in 2,000 tries, which costs further passes.
 _DEVIATIONS = 3.5
 _DEVIATIONS_AFTER_THE_PILOT = 6.0
-_HEAVY_TIE = 16  # A value that a sample holds more often than this is counted, not kept.
 _BUDGET = 2**23  # A pass may keep this many values, beyond the windows themselves.
 _BUDGET_A_WINDOW = 2**12
 _EDGES_TO_KEEP = 12  # Keeping a value costs about as much as comparing it with this many edges.
@@ -63,7 +64,7 @@ class Bins:
         self.nans, self.checksum = tally.nans, tally.checksum
         self.is_pilot = plan.limit is None
         #: All that the bins to keep hold, or else a sample of that.
-        self._kept = PartlySorted(tally.kept)
+        self._kept = PartlySorted(tally.kept, is_sorted=tally.is_sorted)
         #: How many values, and how many kept values, lie below each edge and in all.
         self._below = _totals_before(tally.counts)
         if tally.stride == 1:
@@ -137,15 +138,14 @@ class Bins:
         _, (sample,) = count_and_keep(self._kept.unordered()[None], outer[None], is_bracket, 0.1)
         sample.sort()
 
-        ties = sample[_HEAVY_TIE:]
+        ties = sample[HEAVY_TIE:]
         ties = np.concatenate([ties[ties == sample[: ties.size]], self.plan.edges[self._is_tie]])
         ties = np.unique(ties[_is_bracketed(ties, low, high)])
         edges = np.unique(np.concatenate([outer, ties, next_above(ties)]))
         keep = _is_bracketed(edges, low, high) & (edges != _tops(edges))
         tied = int(np.sum(sample.searchsorted(ties, "right") - sample.searchsorted(ties)))
 
-        width = int(np.sum(windows[:, 1] - windows[:, 0] + 1))
-        limit = 2 * width + max(_BUDGET, _BUDGET_A_WINDOW * len(windows))
+        limit = _most_to_keep(windows)
         weight = int(self.counts @ self.plan.keep) / max(self._kept.size * self.size, 1)
         plan = Plan(edges, keep, limit, self.plan.unit, (sample.size - tied) * weight)
         bracketed = sample.size * weight
@@ -161,7 +161,7 @@ def scan_arrays(arrays: Sequence[np.ndarray | ChunkedArray], request: Request) -
     """Find the windows around the quantiles, in passes that all the arrays share."""
     columns = [Column(x, place) for x in arrays for place in np.ndindex(x.shape[:-1])]
     with np.errstate(all="ignore"):
-        found = _search(columns, _pilot_samples(columns, request), request)
+        found = _search(columns, _first_looks(columns, request), request)
     sources: list[Source] = []
     for x in arrays:
         count = math.prod(x.shape[:-1])
@@ -223,15 +223,17 @@ class ScanSource(Source):
         return np.broadcast_to(x, (*batch, *x.shape[-2:])), rows
 
 
-def _pilot_samples(columns: list[Column], request: Request) -> list[Bins]:
-    """A sample of each column. Arrays are indexed for it, and chunks need a pass."""
+def _first_looks(columns: list[Column], request: Request) -> list[Bins]:
+    """Each column by cells, or else a pilot sample. Arrays are indexed for it, and chunks read."""
     plans, found = {}, {}
     for at, (x, place) in enumerate(columns):
         plan = Plan(extremes(sortable_dtype(x.dtype))[:1], np.array([True]), None, request.unit)
         if isinstance(x, ChunkedArray):
             plans[at] = plan
+        elif bins := _by_cells(x[place], request):
+            found[at] = bins
         else:
-            found[at] = Bins(plan, pilot_sample(x[place], request.unit))
+            found[at] = Bins(plan, pilot_sample(x[place], pilot_size(x.shape[-1]), request.unit))
     found |= _run_pass(columns, plans, None)
     return [found[at] for at in range(len(columns))]
 
@@ -251,7 +253,9 @@ def _search(
                 wanted = quantile_windows(bins.size, request) if windows is None else windows[at]
                 wanted = merge_windows(wanted.clip(1, bins.size))
                 if not bins.covers(wanted):
-                    plans[at] = _next_plan(columns[at], bins, wanted, request)
+                    plans[at] = bins.plan_to_keep(
+                        *bins.brackets(wanted), wanted, request.resolution
+                    )
         if not plans:
             return found
         for at, bins in _run_pass(columns, plans, found).items():
@@ -259,27 +263,21 @@ def _search(
     raise RuntimeError(f"The data did not keep its order through {_MAX_PASSES} passes over it.")
 
 
-def _next_plan(column: Column, bins: Bins, windows: np.ndarray, request: Request) -> Plan:
-    plan = bins.plan_to_keep(*bins.brackets(windows), windows, request.resolution)
-    in_margins = plan.share - np.sum(windows[:, 1] - windows[:, 0]) / bins.size
-    is_cheap = scan_path() != "numpy" and not isinstance(column.array, ChunkedArray)
-    if not (bins.is_pilot and is_cheap and in_margins > _HISTOGRAM_COST):
-        return plan
-    narrower = bins.plan_to_keep(*_by_histogram(column, plan, request), windows, request.resolution)
-    return narrower if narrower.share < plan.share else plan
+def _by_cells(column: np.ndarray, request: Request) -> Bins | None:
+    """The windows of the quantiles, if counting cells is the quicker way and keeps few values."""
+    q = np.array(request.q)
+    margins = 2 * _DEVIATIONS * np.sqrt(q * (1 - q) / pilot_size(column.size))
+    if scan_path() == "numpy" or (q.size <= _MAX_QUANTILES and margins.sum() <= _MAX_MARGINS):
+        return None
+    cells = CellCounts(column, request)
+    windows = merge_windows(quantile_windows(cells.size, request))
+    found = cells.find(windows, _most_to_keep(windows)) if cells.size else None
+    return None if found is None else Bins(*found)
 
 
-def _by_histogram(column: Column, plan: Plan, request: Request) -> tuple[np.ndarray, np.ndarray]:
-    """Brackets with next to no margin, from a pass that counts the values in many cells."""
-    assert isinstance(column.array, np.ndarray)
-    grid, dtype = grid_over(plan.edges[1:]), plan.edges.dtype
-    ends = column_histogram(column.array[column.place], grid, request.unit)[:-1].cumsum()
-    cells = ends.searchsorted(merge_windows(quantile_windows(int(ends[-1]), request)))
-    cells += [-1, 2]  # Each side gets a cell to spare, since where a cell starts is rounded.
-    bounds = np.where(cells < 1, -np.inf, np.where(cells > N_CELLS - 2, np.inf, grid.starts(cells)))
-    bounds, too_high = round_up(bounds, dtype)
-    bounds[too_high] = extremes(dtype)[1]
-    return bounds[:, 0], bounds[:, 1]
+def _most_to_keep(windows: np.ndarray) -> int:
+    width = int(np.sum(windows[:, 1] - windows[:, 0] + 1))
+    return 2 * width + max(_BUDGET, _BUDGET_A_WINDOW * len(windows))
 
 
 def _is_wanted(bins: Bins, request: Request) -> bool:

@@ -14,9 +14,11 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from quantboot._backends import HOST, Backend, elementwise
+from quantboot._backends import HOST, Backend, Draws, elementwise
 from quantboot._ranks import MAX_DEVIATIONS
 from quantboot._types import Array, Size
+
+_MIN_TO_MERGE_TIES = 2**10  # For fewer values a row, counting the ties of each costs less.
 
 
 class Request(NamedTuple):
@@ -127,10 +129,27 @@ class Source(ABC):
         too close to another.
         """
         backend, values = self.backend, self.values_at(ranks, span)
-        edges = tie_edges(backend, values, resolution)
-        counts = self.count_below(backend.xp.concat(edges, axis=-1))
-        width = values.shape[-1]
-        return values, [counts[..., at * width : (at + 1) * width] for at in range(4)]
+        distinct = _distinct(values) if backend is HOST else Draws(values)
+        edges = tie_edges(backend, distinct.outcomes, resolution)
+        counts, width = self.count_below(backend.xp.concat(edges, axis=-1)), edges[0].shape[-1]
+        by_edge = (counts[..., at * width : (at + 1) * width] for at in range(4))
+        return values, [Draws(x, distinct.places).listed(backend) for x in by_edge]
+
+
+def _distinct(values: Array) -> Draws:
+    """The values as draws of the distinct ones in each row, if they are many and those are few."""
+    if values.shape[-1] < _MIN_TO_MERGE_TIES or 0 in values.shape:
+        return Draws(values)
+    ordered = np.sort(values)
+    is_last = np.append(
+        ordered[..., :-1] != ordered[..., 1:], np.ones_like(ordered[..., :1], bool), -1
+    )
+    n_distinct = HOST.rows.count(is_last)
+    if 4 * np.max(n_distinct) > values.shape[-1]:
+        return Draws(values)
+    distinct = ordered[..., -1:].repeat(np.max(n_distinct), axis=-1)
+    distinct[np.arange(distinct.shape[-1]) < n_distinct] = ordered[is_last]
+    return Draws(distinct, HOST.rows.searchsorted(distinct, values, "left"))
 
 
 @elementwise
