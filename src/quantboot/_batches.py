@@ -18,7 +18,7 @@ from quantboot._settings import Settings
 from quantboot._sources import Sample
 from quantboot._sources.arrays import ArraySample
 from quantboot._sources.grouped import GroupedSample
-from quantboot._threads import thread_map
+from quantboot._threads import thread_count, thread_map
 from quantboot._types import Array, Fields
 
 # A table of `poisson` ranks takes as long as this many replicates. Short blocks let Ctrl-C in.
@@ -53,7 +53,9 @@ def in_blocks(
     cost = 0
     if wide and not any(sample.is_chunked for sample in wide):
         cost = math.prod(batch) * max(_column_cost(backend, settings, x) for x in wide)
-    if cost <= backend.block_size:
+    # Work that would fit in one block may still be worth sharing among threads.
+    threads = thread_count() if backend is HOST and _KERNEL_FACTOR * cost > HOST.block_size else 1
+    if cost <= backend.block_size and threads == 1:
         fields = algorithm(backend, settings, prepare(backend, settings, samples, designs), noise)
         rows = (*batch, len(settings.q))
         return {name: broadcast_rows(backend, array, rows) for name, array in fields.items()}
@@ -61,7 +63,9 @@ def in_blocks(
     # A single column that serves the whole batch is ordered only once.
     samples = [sample if sample in wide else opened(sample) for sample in samples]
     axis = int(np.argmax(batch))
-    step = max(1, int(backend.block_size * batch[axis] // cost))
+    most = max(1, int(backend.block_size * batch[axis] // cost))
+    blocks_a_thread = math.ceil(batch[axis] / most / threads)
+    step = math.ceil(batch[axis] / (threads * blocks_a_thread))
     parts = [slice(at, min(at + step, batch[axis])) for at in range(0, batch[axis], step)]
 
     def work(part: slice) -> Fields:

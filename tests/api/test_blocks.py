@@ -2,7 +2,10 @@
 
 import math
 import re
+import threading
+import tracemalloc
 
+import narwhals.stable.v2 as nw
 import numpy as np
 import polars as pl
 import pytest
@@ -11,6 +14,9 @@ from polars.testing import assert_frame_equal
 
 import quantboot as qb
 from quantboot._backends import HOST, Backend
+from quantboot._designs import grouped_scores
+from quantboot._frames import labels
+from quantboot._intervals import percentile
 
 pytestmark = pytest.mark.usefixtures("quiet")
 RNG = np.random.default_rng(0)
@@ -22,6 +28,7 @@ X[::50, 1] = np.nan
 BLOCKS = {
     "_designs.counting._BLOCK": 101,
     "_designs.counting._MIN_TO_SCAN_STRETCHES": 1,
+    "_designs.grouped_scores._ROWS_A_BLOCK": 37,
     "_designs.ids._BLOCK": 101,
     "_designs.ids._FIRST_TABLE_SIZE": 4,
     "_designs.ids._ROWS_A_STEP": 7,
@@ -120,3 +127,84 @@ def test_a_billion_counted_events_at_three_quantiles(design):
     assert_frame_equal(
         together, pl.concat(qb.summarize(frame, q=q, **options) for q in (0.5, 0.9, 0.99))
     )
+
+
+@pytest.mark.parametrize("paired", [False, True])
+def test_clusters_in_groups_that_lack_values_or_a_control(monkeypatch, paired):
+    arm, site = (np.arange(N) if paired else USERS) % 3, USERS // 3 % 7
+    x = np.where((site == 6) | ((site == 2) & (arm == 1)), np.nan, X[:, 0])
+    frame = pl.DataFrame({"x": x, "user": USERS, "arm": arm, "site": site})
+    frame = frame.filter((pl.col("site") != 4) | (pl.col("arm") != 2))
+    options = {"value": "x", "variant": "arm", "control": 2, "by": "site", "cluster": "user"}
+
+    def call(frame=frame):
+        return qb.compare(frame, q=Q, paired=paired, rng=0, **options)
+
+    with pytest.warns(UserWarning, match="Left out"):
+        in_engine, (usual, tiny) = call(frame.lazy()), usual_and_tiny(monkeypatch, 16, call)
+    assert usual["low"].is_finite().sum() == 9 * len(Q)
+    assert_frame_equal(usual, tiny)
+    assert_frame_equal(usual, in_engine)
+
+
+@pytest.mark.parametrize("by", [None, "site", "arrays"])
+def test_the_memory_for_clusters_does_not_grow_with_the_quantiles(monkeypatch, by):
+    monkeypatch.setenv("QUANTBOOT_NUM_THREADS", "1")
+    rng, n = np.random.default_rng(0), 400_000
+    x, users = rng.lognormal(size=n), rng.integers(n // 2, size=n)
+    frame = pl.DataFrame({"x": x, "user": users, "site": users % 3})
+
+    def peak(q):
+        tracemalloc.start()
+        try:
+            if by == "arrays":
+                qb.quantile_ci(qb.Clustered(x, users), q)
+            else:
+                qb.summarize(frame, value="x", q=q, by=by, cluster="user")
+            return tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+
+    assert peak(np.arange(1, 49) / 49) < 1.5 * peak(np.arange(1, 9) / 9)
+
+
+@pytest.mark.parametrize("kind", ["batch", "segments", "clusters"])
+def test_batches_and_segments_are_shared_among_threads(monkeypatch, kind):
+    """Each thread waits for the other, which times out if all the work goes to one."""
+    monkeypatch.setenv("QUANTBOOT_NUM_THREADS", "2")
+    module, name = (grouped_scores, "joined") if kind == "clusters" else (percentile, "summarise")
+    original, barrier, seen = getattr(module, name), threading.Barrier(2, timeout=30), set()
+
+    def meet(*arguments, **named):
+        if threading.current_thread() not in seen:
+            seen.add(threading.current_thread())
+            barrier.wait()
+        return original(*arguments, **named)
+
+    monkeypatch.setattr(module, name, meet)
+    rows = np.arange(200_000)
+    x = np.random.default_rng(0).lognormal(size=rows.size)
+    if kind == "batch":
+        qb.quantile_diff_ci(*x.reshape(2, 100, -1), axis=-1, rng=0)
+    else:
+        frame = pl.DataFrame({"x": x, "arm": rows % 2, "site": rows // 2 % 100, "user": rows % 998})
+        cluster = "user" if kind == "clusters" else None
+        qb.compare(frame, value="x", variant="arm", control=0, by="site", cluster=cluster, rng=0)
+    assert len(seen) == 2
+
+
+@pytest.mark.parametrize("collide", [False, True])
+@pytest.mark.parametrize("dtype", [pl.String, pl.Binary, pl.UInt64, pl.Int128])
+def test_many_ids_share_a_code_exactly_when_they_are_equal(monkeypatch, dtype, collide):
+    monkeypatch.setattr(labels, "_MANY_LABELS", 10)
+    if collide:
+        monkeypatch.setattr(labels, "numeric_codes", lambda x: (x % 7).astype(np.int64))
+    ids = pl.Series(
+        [None if user < 9 else 2**63 + 999 * user for user in USERS.tolist()], dtype=pl.UInt64
+    )
+    ids = ids.cast(pl.String).cast(dtype)
+    codes, bound = labels.encode(nw.from_native(ids, series_only=True))
+    assert codes.max() < bound
+    np.testing.assert_array_equal(codes == 0, USERS < 9)
+    known = USERS >= 9
+    np.testing.assert_array_equal(codes[known, None] == codes, USERS[known, None] == USERS)

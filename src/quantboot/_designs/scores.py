@@ -6,8 +6,8 @@ A unit's score v is the total of its values' scores, each less the mean score, t
 for a unit of m values. That factor makes v what leaving the unit out would change, which a large
 unit otherwise understates.
 
-This file computes them for arrays, from the counts that `counting.py` makes.
-`_frames/sql_scores.py` does so in SQL.
+This file computes them for arrays, from the counts that `counting.py` makes. `grouped_scores.py`
+does so for a table in memory, and `_frames/sql_scores.py` in SQL.
 """
 
 from __future__ import annotations
@@ -18,22 +18,17 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self, TypeVar
 
-import numpy as np
-
-from quantboot._backends import HOST, Backend, elementwise
+from quantboot._backends import Backend, elementwise
 from quantboot._designs.counting import (
-    N_STRETCHES,
     UnitCounts,
     count_stretches,
     count_units,
-    stretch_of,
 )
-from quantboot._designs.ids import combine, renumber
 from quantboot._ranks import estimate_ranks
 from quantboot._settings import Settings
 from quantboot._sources import Source, readable_size
 from quantboot._sources.arrays import ArraySample
-from quantboot._sources.grouped import GroupedSample, sort_groups
+from quantboot._sources.grouped import GroupedSample
 from quantboot._types import Array, Size
 
 NO_CLUSTERS = "The scores of groups can be summed only by cluster, and these have none."
@@ -227,7 +222,7 @@ class ArrayScores(Scores):
         for at in range(len(self._settings.q)):  # One at a time, as each takes a score a unit.
             c_counts, c, _ = control._score_units(*_of_quantiles(c_limits, slice(at, at + 1)))
             t_counts, t, _ = self._score_units(*_of_quantiles(t_limits, slice(at, at + 1)))
-            cross = self._dot(*_lined_up(self._backend, c, c_counts.ids, t, t_counts.ids))
+            cross = self._dot(*lined_up(self._backend, c, c_counts.ids, t, t_counts.ids))
             by_quantile.append((cross, self._dot(c, c), self._dot(t, t)))
         return Products(*(xp.concat(sums, axis=-2) for sums in zip(*by_quantile, strict=True)))
 
@@ -285,7 +280,7 @@ class ArrayScores(Scores):
             squared_sizes=self._dot(sizes, sizes),
         )
 
-    # Here each column has its own row of units. `GroupedScores` overrides the rest.
+    # Here each column has its own row of units. `grouped_scores.py` overrides the rest.
 
     def _count(self, limits: Array) -> UnitCounts:
         return count_units(self._backend, self._sample, limits, self._settings.unit)
@@ -307,100 +302,6 @@ class ArrayScores(Scores):
         return by_column
 
 
-class GroupedScores(ArrayScores):
-    """The scores of the groups of a table in memory.
-
-    The units of all groups are laid end to end along one axis. A cluster that has values in
-    several groups counts as one unit in each.
-    """
-
-    _sample: GroupedSample
-
-    def __init__(
-        self, settings: Settings, sample: GroupedSample, source: Source, controls: Array | None
-    ) -> None:
-        """For pairs, `controls` has the control group of each group's segment, or -1."""
-        super().__init__(HOST, settings, sample, source)
-        self._controls = controls
-
-    def products(self, control: Self) -> Products:
-        between = self.sums().between
-        return Products(self._cross, between[self._controls], between)
-
-    def _compute_sums(self) -> ScoreSums:
-        if "ids" not in self._sample.labels:
-            raise NotImplementedError(NO_CLUSTERS)
-        groups, ids = np.asarray(self._sample.groups), np.asarray(self._sample.labels["ids"])
-        n_ids = int(np.max(ids)) + 1
-        # Units are numbered in order of group, and then of id.
-        self._unit_of_row, rows = renumber(
-            *combine((groups + 1, self._sample.n_groups + 1), (ids, n_ids))
-        )
-        self._group_of_unit, id_of_unit = HOST.indexes(groups[rows]), HOST.indexes(ids[rows])
-        sums, crosses = [], []
-        for limits in self._parts(self._limits()):
-            counts, scores, independent = self._score_units(*limits)
-            sums.append(self._sum_up(counts, scores, independent))
-            if self._controls is not None:
-                keys = self._group_of_unit * n_ids + id_of_unit
-                partners = self._controls[self._group_of_unit] * n_ids + id_of_unit
-                crosses.append(self._dot(*_lined_up(HOST, scores, keys, scores, partners)))
-        if crosses:
-            self._cross = np.concatenate(crosses, axis=-2)
-        return joined(HOST, sums)
-
-    def _count(self, limits: Array) -> UnitCounts:
-        return self._count_by(self._unit_of_row, self._group_of_unit.shape[0], limits)
-
-    def _count_stretches(self, limits: Array) -> UnitCounts:
-        sample, n_groups = self._sample, self._sample.n_groups
-        rows = np.arange(sample.max_n)
-        # Sort the rows by group and then by time, and find the first row of each time.
-        in_order = sort_groups(HOST, sample.groups, n_groups, sample.labels["times"], rows)
-        starts, times, order = map(np.asarray, in_order)
-        groups = np.arange(n_groups).repeat(np.diff(starts))
-        is_first = np.append(True, (times[1:] != times[:-1]) | (groups[1:] != groups[:-1]))
-        first_of_time = np.maximum.accumulate(np.where(is_first, rows, 0))
-
-        counts = np.ones_like(rows) if sample.counts is None else np.take(sample.counts, order)
-        before = np.cumulative_sum(counts, include_initial=True)
-        n_earlier, n = before[first_of_time] - before[starts][groups], np.diff(before[starts])
-        stretch_of_row = np.empty_like(rows)
-        stretch_of_row[order] = groups * N_STRETCHES + stretch_of(n_earlier, n[groups])
-        found = self._count_by(stretch_of_row, n_groups * N_STRETCHES, limits)
-        sizes, above, below = (np.reshape(x, (-1, n_groups, N_STRETCHES)) for x in found[:3])
-        return UnitCounts(sizes.swapaxes(0, 1), above.swapaxes(0, 1), below.swapaxes(0, 1))
-
-    def _count_by(self, unit_of_row: np.ndarray, n_units: int, limits: Array) -> UnitCounts:
-        x, groups, counts = self._sample.values, self._sample.groups, self._sample.counts
-
-        def by_unit(flags: np.ndarray) -> Array:
-            return np.bincount(unit_of_row, flags if counts is None else flags * counts, n_units)
-
-        return UnitCounts(
-            sizes=by_unit(np.ones(x.shape))[None],
-            above=np.array([by_unit(x > lower[groups]) for lower in np.transpose(limits[..., 0])]),
-            below=np.array([by_unit(x < upper[groups]) for upper in np.transpose(limits[..., 1])]),
-        )
-
-    def _total(self, by_unit: Array) -> Array:
-        """From ``(Q, units)`` to ``(groups, Q, 1)``."""
-        n_groups = self._sample.n_groups
-        totals = [np.bincount(self._group_of_unit, row, n_groups) for row in np.asarray(by_unit)]
-        return np.column_stack(totals)[..., None]
-
-    def _dot(self, first: Array, second: Array) -> Array:
-        return self._total(first * second)
-
-    def _count_flags(self, flags: Array) -> Array:
-        return self._total(flags)
-
-    def _for_each_unit(self, by_column: Array) -> Array:
-        if not np.ndim(by_column):
-            return by_column
-        return np.transpose(by_column[self._group_of_unit, :, 0])
-
-
 def _of_quantiles(limits: tuple[Array, Array | None], part: slice) -> tuple[Array, Array | None]:
     values, spread_rank = limits
     return values[..., part, :], None if spread_rank is None else spread_rank[..., part, :]
@@ -418,7 +319,7 @@ def joined(backend: Backend, parts: list[ScoreSums]) -> ScoreSums:
     )
 
 
-def _lined_up(
+def lined_up(
     backend: Backend, first: Array, first_ids: Array | None, second: Array, second_ids: Array | None
 ) -> tuple[Array, Array]:
     """Two arms' scores, with each unit that is in both in the same slot of both."""

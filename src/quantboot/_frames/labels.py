@@ -14,11 +14,14 @@ import narwhals.stable.v2 as nw
 import numpy as np
 from numpy.typing import NDArray
 
-from quantboot._designs.ids import Codes, combine, renumber
+from quantboot._backends.numpy import kernel_path
+from quantboot._designs.ids import Codes, combine, numeric_codes, renumber
 from quantboot._notices import require
 
 # Up to this many strings are found faster by comparing with each than by hashing.
 _FEW_LABELS = 4
+# For more than this many in the first rows, the kernel numbers them faster than Polars does.
+_MANY_LABELS = 2**13
 _FIRST_ROWS = 2**16
 
 
@@ -93,6 +96,11 @@ def _encode_few(series: nw.Series[Any]) -> Codes | None:
 
 
 def _encode_polars(series: Any, pl: Any) -> Codes:
+    can_be_hashed = series.dtype.is_integer() or series.dtype in (pl.String, pl.Binary)
+    if can_be_hashed and kernel_path() != "numpy":
+        has_many = series.head(_FIRST_ROWS).n_unique() > _MANY_LABELS
+        if has_many and (found := _encode_hashes(series, pl)):
+            return found
     rows, label = series.to_frame("label").lazy(), pl.col("label")
     if series.dtype == pl.String:
         # Categories of its own keep the codes small, and leave the caller's alone.
@@ -105,6 +113,20 @@ def _encode_polars(series: Any, pl: Any) -> Codes:
         query = query.select(pl.col("code").fill_null(0))
     codes = query.collect(engine="streaming").to_series().to_numpy()
     return codes, int(codes.max()) + 1
+
+
+def _encode_hashes(series: Any, pl: Any) -> Codes | None:
+    """The codes of the labels' hashes, unless two labels prove to share one."""
+    codes = numeric_codes(series.hash().to_numpy())
+    places, examples = renumber(codes + 1, int(codes.max()) + 2)
+    rows = pl.LazyFrame({"label": series, "place": places})
+    is_same = pl.lit(series.gather(examples)).gather("place").eq_missing(pl.col("label"))
+    if not rows.select(is_same.all()).collect().item():
+        return None
+    places += 1
+    if series.has_nulls():
+        places[series.is_null().to_numpy()] = 0
+    return places, examples.size + 1
 
 
 def _without_negative_zero(series: nw.Series[Any]) -> nw.Series[Any]:

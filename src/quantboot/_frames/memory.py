@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 from quantboot._arms import OpenSample, request_for
 from quantboot._backends import HOST
 from quantboot._designs import Design
+from quantboot._designs.grouped_scores import GroupedScores
 from quantboot._designs.ids import numeric_codes
-from quantboot._designs.scores import GroupedScores
 from quantboot._designs.strata import named
 from quantboot._frames.columns import (
     CLUSTER,
@@ -101,6 +101,8 @@ class MemoryTable:
         )
         source = sample.source(HOST, request_for(settings))
         scores = GroupedScores(settings, sample, source, controls)
+        if "ids" in labels:  # Later, inside a block's thread, this could use no further threads.
+            scores.sums()
         return Metric(partial(one_batch, OpenSample(source, scores, sizes.shape)), sizes, settings)
 
     def shared_clusters(self) -> int:

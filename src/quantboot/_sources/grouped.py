@@ -241,7 +241,7 @@ def sort_groups(
     arrays = [values] if counts is None else [values, counts]
     starts: Array
     if backend is HOST:
-        starts, gathered = _gather_groups(np.asarray(groups), n_groups, [*map(np.asarray, arrays)])
+        starts, gathered = gather_groups(np.asarray(groups), n_groups, [*map(np.asarray, arrays)])
         _sort_each_group(starts, gathered)
         arrays = [*gathered]
     else:
@@ -278,14 +278,14 @@ def _sort_each_group(starts: np.ndarray, arrays: list[np.ndarray]) -> None:
             array[places] = ordered
 
     (long,) = np.nonzero(lengths >= _LONG)
-    thread_map(sort_long, _runs(long, starts[long] // _VALUES_A_TASK))
+    thread_map(sort_long, cut_by_key(long, starts[long] // _VALUES_A_TASK))
     (short,) = np.nonzero((lengths > 1) & (lengths < _LONG))
     short = short[np.argsort(lengths[short])]
     threads = None if starts[-1] > _VALUES_A_TASK else 1
-    thread_map(sort_short, _runs(short, lengths[short]), threads)
+    thread_map(sort_short, cut_by_key(short, lengths[short]), threads)
 
 
-def _gather_groups(
+def gather_groups(
     groups: np.ndarray, n_groups: int, arrays: list[np.ndarray]
 ) -> tuple[np.ndarray, list[np.ndarray]]:
     """A counting sort. Each block of rows is copied to its own places in the groups."""
@@ -329,7 +329,7 @@ def _sort_rows(arrays: list[np.ndarray]) -> None:
         array[...] = np.take_along_axis(array, order, axis=-1)
 
 
-def _runs(items: np.ndarray, keys: np.ndarray) -> list[np.ndarray]:
+def cut_by_key(items: np.ndarray, keys: np.ndarray) -> list[np.ndarray]:
     """The `items`, cut wherever their `keys` change."""
     edges = [0, *(np.flatnonzero(np.diff(keys)) + 1).tolist(), items.size]
     return [items[start:stop] for start, stop in pairwise(edges) if stop > start]

@@ -1,0 +1,169 @@
+"""The scores of the groups of a table in memory.
+
+A cluster that has values in several groups counts as one unit in each, so there may be nearly as
+many units as rows. They are scored a block of groups at a time, which fits in the cache.
+"""
+
+from __future__ import annotations
+
+from typing import Self
+
+import numpy as np
+
+from quantboot._backends import HOST
+from quantboot._designs.counting import N_STRETCHES, UnitCounts, stretch_of
+from quantboot._designs.scores import (
+    NO_CLUSTERS,
+    ArrayScores,
+    Products,
+    ScoreSums,
+    joined,
+    lined_up,
+)
+from quantboot._settings import Settings
+from quantboot._sources import Source
+from quantboot._sources.grouped import GroupedSample, cut_by_key, gather_groups, sort_groups
+from quantboot._threads import thread_map
+from quantboot._types import Array
+
+_ROWS_A_BLOCK = 2**16
+
+
+class GroupedScores(ArrayScores):
+    _sample: GroupedSample
+
+    def __init__(
+        self, settings: Settings, sample: GroupedSample, source: Source, controls: np.ndarray | None
+    ) -> None:
+        """For pairs, `controls` has the control group of each group's segment, or -1."""
+        super().__init__(HOST, settings, sample, source)
+        self._controls = controls
+
+    def products(self, control: Self) -> Products:
+        between = self.sums().between
+        return Products(self._cross, between[self._controls], between)
+
+    def _compute_sums(self) -> ScoreSums:
+        sample, controls, n_groups = self._sample, self._controls, self._sample.n_groups
+        if "ids" not in sample.labels:
+            raise NotImplementedError(NO_CLUSTERS)
+        # Put the rows in order of group. Paired groups make a team with their control.
+        teams = np.arange(n_groups)
+        if controls is not None:
+            teams = np.where(controls < 0, teams, controls)
+        order = teams.argsort(stable=True)
+        place = order.argsort()
+        codes = place.astype(np.min_scalar_type(n_groups)).take(sample.groups)
+        given = [sample.values, sample.labels["ids"], sample.counts]
+        starts, columns = gather_groups(
+            codes, n_groups, [np.asarray(x) for x in given if x is not None]
+        )
+
+        def sum_up(places: np.ndarray) -> tuple[ScoreSums, Array | None]:
+            first, stop = places[0], places[-1] + 1
+            values, ids, *counts = (x[starts[first] : starts[stop]] for x in columns)
+            block = GroupedSample(
+                values=values,
+                labels={"ids": ids},
+                groups=np.arange(places.size).repeat(np.diff(starts[first : stop + 1])),
+                n_groups=places.size,
+                counts=counts[0] if counts else None,
+            )
+            partners = None if controls is None else place[teams[order[places]]] - first
+            scores = _BlockScores(self._settings, block, self._source.take(order[places]))
+            return scores.sums_and_cross(partners)
+
+        # A block holds whole teams, and at least one row.
+        team_starts = starts[teams[order].searchsorted(teams[order])]
+        team_starts = team_starts.clip(max=team_starts[team_starts < starts[-1]].max())
+        blocks = cut_by_key(np.arange(n_groups), team_starts // _ROWS_A_BLOCK)
+        sums, crosses = zip(*thread_map(sum_up, blocks), strict=True)
+        if controls is not None:
+            self._cross = np.concatenate(crosses)[place]
+        by_field = zip(*sums, strict=True)
+        return ScoreSums._make(x[0] if x[0] is None else np.concatenate(x)[place] for x in by_field)
+
+    def _count_stretches(self, limits: Array) -> UnitCounts:
+        sample, n_groups = self._sample, self._sample.n_groups
+        rows = np.arange(sample.max_n)
+        # Sort the rows by group and then by time, and find the first row of each time.
+        in_order = sort_groups(HOST, sample.groups, n_groups, sample.labels["times"], rows)
+        starts, times, order = map(np.asarray, in_order)
+        groups = np.arange(n_groups).repeat(np.diff(starts))
+        is_first = np.append(True, (times[1:] != times[:-1]) | (groups[1:] != groups[:-1]))
+        first_of_time = np.maximum.accumulate(np.where(is_first, rows, 0))
+
+        counts = np.ones_like(rows) if sample.counts is None else np.take(sample.counts, order)
+        before = np.cumulative_sum(counts, include_initial=True)
+        n_earlier, n = before[first_of_time] - before[starts][groups], np.diff(before[starts])
+        stretch_of_row = np.empty_like(rows)
+        stretch_of_row[order] = groups * N_STRETCHES + stretch_of(n_earlier, n[groups])
+        found = _count_by(sample, stretch_of_row, n_groups * N_STRETCHES, limits)
+        sizes, above, below = (np.reshape(x, (-1, n_groups, N_STRETCHES)) for x in found[:3])
+        return UnitCounts(sizes.swapaxes(0, 1), above.swapaxes(0, 1), below.swapaxes(0, 1))
+
+
+class _BlockScores(ArrayScores):
+    """The units of a few groups, laid end to end in order of group and then of id."""
+
+    _sample: GroupedSample
+
+    def __init__(self, settings: Settings, sample: GroupedSample, source: Source) -> None:
+        super().__init__(HOST, settings, sample, source)
+        ids = np.asarray(sample.labels["ids"])
+        self._n_ids = int(ids.max()) + 1
+        self._keys, self._unit_of_row = np.unique(
+            sample.groups * self._n_ids + ids, return_inverse=True
+        )
+        self._starts = self._keys.searchsorted(np.arange(sample.n_groups + 1) * self._n_ids)
+        self._n_units = np.diff(self._starts)
+
+    def sums_and_cross(self, partners: np.ndarray | None) -> tuple[ScoreSums, Array | None]:
+        """The sums, and `Products.cross` of each group with the one that `partners` names."""
+        sums, crosses = [], []
+        for limits in self._parts(self._limits()):
+            counts, scores, independent = self._score_units(*limits)
+            sums.append(self._sum_up(counts, scores, independent))
+            if partners is not None:
+                moves = (partners - np.arange(partners.size)) * self._n_ids
+                in_partner = self._keys + moves.repeat(self._n_units)
+                crosses.append(self._dot(*lined_up(HOST, scores, self._keys, scores, in_partner)))
+        return joined(HOST, sums), np.concatenate(crosses, axis=-2) if crosses else None
+
+    def _count(self, limits: Array) -> UnitCounts:
+        return _count_by(self._sample, self._unit_of_row, self._keys.size, limits)
+
+    def _total(self, by_unit: Array) -> Array:
+        """From ``(Q, units)`` to ``(groups, Q, 1)``."""
+        totals: np.ndarray = np.zeros((self._sample.n_groups, by_unit.shape[0], 1))
+        has_units = self._n_units > 0
+        sums = np.add.reduceat(by_unit, self._starts[:-1][has_units], axis=-1, dtype=float)
+        totals[has_units, :, 0] = sums.T
+        return totals
+
+    def _dot(self, first: Array, second: Array) -> Array:
+        return self._total(first * second)
+
+    def _count_flags(self, flags: Array) -> Array:
+        return self._total(flags)
+
+    def _for_each_unit(self, by_column: Array) -> Array:
+        if not np.ndim(by_column):
+            return by_column
+        by_group = np.transpose(by_column[..., 0])
+        return by_group if self._n_units.size == 1 else by_group.repeat(self._n_units, axis=-1)
+
+
+def _count_by(
+    sample: GroupedSample, unit_of_row: np.ndarray, n_units: int, limits: Array
+) -> UnitCounts:
+    x, groups, counts = sample.values, sample.groups, sample.counts
+
+    def by_unit(flags: np.ndarray) -> Array:
+        return np.bincount(unit_of_row, flags if counts is None else flags * counts, n_units)
+
+    return UnitCounts(
+        sizes=by_unit(np.ones(x.shape))[None],
+        above=np.array([by_unit(x > lower.take(groups)) for lower in np.transpose(limits[..., 0])]),
+        below=np.array([by_unit(x < upper.take(groups)) for upper in np.transpose(limits[..., 1])]),
+    )
