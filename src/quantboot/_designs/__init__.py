@@ -9,6 +9,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -37,6 +38,9 @@ class Design(ABC):
     ``(*batch, Q, 1)``, and `n` is such an array or an int.
     """
 
+    #: Which of "paired=True" and "sequential_size" it refuses, each with any advice.
+    unsupported: ClassVar[dict[str, str]] = {}
+
     @property
     def is_independent(self) -> bool:
         """Whether the arm's own values are independent, so that `effective_size` is n itself.
@@ -53,7 +57,7 @@ class Design(ABC):
     def check(self, settings: Settings, cause: str) -> None:
         """Raise for options that the design does not support. This comes before any work.
 
-        By default those are `simultaneous` and the methods "poisson" and "multinomial".
+        By default those are `simultaneous`, "poisson", "multinomial" and any `unsupported`.
         `cause` starts the message, by saying how the caller chose the design: "x is Clustered".
         """
         if settings.simultaneous:
@@ -67,6 +71,10 @@ class Design(ABC):
                 f"{cause}, but method={settings.method!r} resamples single values. "
                 "Use the default method."
             )
+        given = {"paired=True": settings.paired, "sequential_size": settings.sequential_size}
+        for option, advice in self.unsupported.items():
+            if given[option]:
+                raise ValueError(f"{cause}, which does not support {option}. {advice}".rstrip())
 
     def reweigh(
         self, backend: Backend, settings: Settings, samples: Sequence[ArraySample]

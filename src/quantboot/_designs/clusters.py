@@ -4,19 +4,18 @@ The design effect at a quantile is the variance of the mean score with clusters 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from quantboot._backends import HOST, Backend, elementwise, shared_backend
+from quantboot._backends import HOST, Backend, elementwise
 from quantboot._designs import Design, DesignedContainer, size_for_effect, t_over_z
 from quantboot._designs.ids import id_codes
 from quantboot._designs.scores import Scores, ScoreSums
 from quantboot._ranks.level import Level, interval_level, missing_bounds, values_needed
 from quantboot._settings import Settings
-from quantboot._sources.arrays import ArraySample, array_sample, split_mask
-from quantboot._sources.containers import is_dask
+from quantboot._sources.arrays import ArraySample, inner_sample
 from quantboot._types import Array, ArrayLike, Size
 
 _MIN_CLUSTERS = 40
@@ -67,29 +66,18 @@ class Clustered(DesignedContainer):
         return Clusters()
 
     def _sample(self, name: str) -> tuple[Backend, ArraySample]:
-        if is_dask(self.values) or is_dask(self.ids):
-            raise TypeError(
-                f"{name} is Clustered, which needs arrays in memory and not Dask arrays. "
-                "For clustered data that does not fit, use compare() on DuckDB, Polars or Spark."
-            )
-        backend = shared_backend(values=self.values, ids=self.ids)
-        sample = array_sample(backend, self.values, f"{name}'s values")
+        backend, sample = inner_sample(self, name, {"ids": self.ids})
         return backend, with_codes(backend, sample, "ids", self.ids)
 
 
 def with_codes(backend: Backend, sample: ArraySample, name: str, labels: Any) -> ArraySample:
     """The sample with integer codes for the caller's `labels`, under `name`."""
-    if backend is not HOST:
-        if not backend.xp.isdtype(labels.dtype, "integral"):
-            raise TypeError(f"{name} must be integer codes on {backend.name}, not {labels.dtype}.")
-        if not backend.xp.isdtype(labels.dtype, "signed integer"):
-            labels = backend.indexes(labels)
-        return replace(sample, labels=sample.labels | {name: labels})
-    codes, is_null = id_codes(labels, name)
-    codes, masks = split_mask(codes)
-    nulls = sample.nulls if is_null is None else (*sample.nulls, is_null)
-    labels = sample.labels | {name: codes}
-    return replace(sample, labels=labels, masks=sample.masks + masks, nulls=nulls)
+    if backend is HOST:
+        return sample.with_label(name, *id_codes(labels, name))
+    if not backend.xp.isdtype(labels.dtype, "integral"):
+        raise TypeError(f"{name} must be integer codes on {backend.name}, not {labels.dtype}.")
+    is_signed = backend.xp.isdtype(labels.dtype, "signed integer")
+    return sample.with_label(name, labels if is_signed else backend.indexes(labels))
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -113,9 +113,7 @@ def pair_up(
             return samples
         codes = _codes_of_pairs(control, first.ids, second.ids)
         return {
-            name: replace(
-                sample, labels=sample.labels | {"ids": np.reshape(own, sample.labels["ids"].shape)}
-            )
+            name: sample.with_label("ids", np.reshape(own, sample.labels["ids"].shape))
             for (name, sample), own in zip(samples.items(), codes, strict=True)
         }
     if isinstance(first, Clustered) or isinstance(second, Clustered):

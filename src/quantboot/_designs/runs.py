@@ -7,7 +7,7 @@ options and the words. `_intervals/student.py` has the interval.
 
 from collections.abc import Iterable, Mapping, Set
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -140,13 +140,12 @@ class RowsSample(ArraySample):
 class BetweenRuns(Independent):
     """Runs are independent of each other. Within one, only the estimate is read."""
 
+    unsupported: ClassVar[dict[str, str]] = {
+        "sequential_size": "Fix the number of runs beforehand: quantile_power says how many."
+    }
+
     def check(self, settings: Settings, cause: str) -> None:
         Design.check(self, settings, cause)
-        if settings.sequential_size:
-            raise ValueError(
-                f"{cause}, which does not support sequential_size. Fix the number of runs "
-                "beforehand: quantile_power says how many it takes."
-            )
 
     def explain(self, settings: Settings, doubt: int, quantiles: np.ndarray) -> str:
         if doubt == FEW_RUNS:

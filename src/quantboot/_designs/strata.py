@@ -6,7 +6,6 @@ its stratum. So a difference in the mix is no effect, and what the strata explai
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -17,11 +16,12 @@ from quantboot._designs.clusters import Clustered, with_codes
 from quantboot._designs.counting import totals_by_code
 from quantboot._designs.ids import renumber, shared_codes
 from quantboot._designs.scores import Scores
-from quantboot._designs.weights import Weighted, Weights, inner_sample
+from quantboot._designs.weights import Weighted, Weights
 from quantboot._ranks.level import Level
 from quantboot._settings import Settings
-from quantboot._sources.arrays import ArraySample
-from quantboot._sources.weighted import WeightedSample, present_weights
+from quantboot._sources.arrays import ArraySample, checked_bound, inner_sample
+from quantboot._sources.counts import present_amounts
+from quantboot._sources.weighted import WeightedSample
 from quantboot._types import Array, ArrayLike, Size
 
 _MIN_UNITS = 5
@@ -75,13 +75,7 @@ class Stratified(DesignedContainer):
     ) -> None:
         self.values = values
         self.strata: Any = strata
-        if n_strata is not None and (
-            isinstance(n_strata, bool) or not isinstance(n_strata, Integral)
-        ):
-            raise TypeError(f"n_strata must be an int, not {n_strata!r}.")
-        if n_strata is not None and n_strata < 1:
-            raise ValueError(f"n_strata must be at least 1, not {n_strata}.")
-        self.n_strata = None if n_strata is None else int(n_strata)
+        self.n_strata = checked_bound("n_strata", n_strata)
         if n_strata is None and (backend := backend_for(strata)) is not HOST:
             with backend.context():
                 greatest = backend.xp.max(backend.indexes(strata))
@@ -93,7 +87,7 @@ class Stratified(DesignedContainer):
         return Strata(is_clustered=design_of(self.values).min_units > 0)
 
     def _sample(self, name: str) -> tuple[Backend, ArraySample]:
-        backend, sample = inner_sample(self, name, self.strata, allowed=(Clustered, Weighted))
+        backend, sample = inner_sample(self, name, {"strata": self.strata}, (Clustered, Weighted))
         sample = with_codes(backend, sample, "strata", self.strata)
         return backend, WeightedSample(**vars(sample))
 
@@ -117,7 +111,7 @@ def match_strata(
         if any(len(names) > (arm.n_strata or np.inf) for arm in arms):
             raise ValueError(f"There are {len(names):,} strata, which is more than n_strata.")
     matched = {
-        name: replace(sample, labels=sample.labels | {"strata": own})
+        name: sample.with_label("strata", own)
         for (name, sample), own in zip(samples.items(), codes, strict=True)
     }
     return matched, tuple(named(design_of(arm), names) for arm in arms)
@@ -156,7 +150,7 @@ class Strata(Weights):
             weights = backend.reals(sample.labels.get("weights", 1.0))
             labels = {"strata": inside, "weights": xp.where(codes == inside, weights, np.nan)}
             arms.append(replace(sample, labels=sample.labels | labels))
-            _, present, _ = present_weights(backend, arms[-1], settings.unit)
+            _, present, _ = present_amounts(backend, arms[-1], labels["weights"], settings.unit)
             (total,) = totals_by_code(backend, inside, [present], self.n_strata)
             totals.append(total)
             counts.append(self._count_units(backend, arms[-1], present > 0))

@@ -8,18 +8,18 @@ from the data is chosen too short just when it matters.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from quantboot._backends import HOST, Backend, elementwise, shared_backend
+from quantboot._backends import HOST, Backend, elementwise
 from quantboot._designs import Design, DesignedContainer, size_for_effect, t_over_z
 from quantboot._designs.counting import N_STRETCHES
 from quantboot._designs.scores import Scores, Stretches
 from quantboot._ranks.level import Level
 from quantboot._settings import Settings
-from quantboot._sources.arrays import ArraySample, Container, array_sample, split_mask
-from quantboot._sources.containers import as_times, is_dask
+from quantboot._sources.arrays import ArraySample, inner_sample
+from quantboot._sources.containers import as_times
 from quantboot._types import Array, ArrayLike, Size
 
 _N_PERIODS = 8
@@ -74,29 +74,14 @@ class TimeSeries(DesignedContainer):
         return Periods()
 
     def _sample(self, name: str) -> tuple[Backend, ArraySample]:
-        if isinstance(self.values, Container):
-            raise TypeError(
-                f"{name} is TimeSeries, which takes an array of values in time, not "
-                f"{type(self.values).__name__}. For counts or segments, use compare() with `time`."
-            )
-        if is_dask(self.values) or is_dask(self.times):
-            raise TypeError(
-                f"{name} is TimeSeries, which needs arrays in memory and not Dask arrays. "
-                "For a series that does not fit, use compare() on DuckDB, Polars or Spark."
-            )
         given = {} if self.times is None else {"times": self.times}
-        backend = shared_backend(values=self.values, **given)
-        sample = SeriesSample(**vars(array_sample(backend, self.values, f"{name}'s values")))
+        backend, values = inner_sample(self, name, given)
+        sample = SeriesSample(**vars(values))
         if self.times is None:
             return backend, sample
-        if backend is not HOST:
-            return backend, replace(sample, labels={"times": backend.asarray(self.times, "times")})
-        times, no_time = as_times(self.times, "times")
-        times, masks = split_mask(times)
-        nulls = sample.nulls if no_time is None else (*sample.nulls, no_time)
-        return HOST, replace(
-            sample, labels={"times": times}, masks=sample.masks + masks, nulls=nulls
-        )
+        if backend is HOST:
+            return backend, sample.with_label("times", *as_times(self.times, "times"))
+        return backend, sample.with_label("times", backend.asarray(self.times, "times"))
 
 
 @dataclass(eq=False, kw_only=True)
@@ -119,18 +104,12 @@ class SeriesSample(ArraySample):
 class Periods(Design):
     """The series forgets its past in much less than an eighth of its length."""
 
-    def check(self, settings: Settings, cause: str) -> None:
-        super().check(settings, cause)
-        if settings.paired:
-            raise ValueError(
-                f"{cause}, which does not support paired=True. If both arms served the same "
-                "requests, pair them as clusters, with a minute or so of time as each id."
-            )
-        if settings.sequential_size:
-            raise ValueError(
-                f"{cause}, which does not support sequential_size, as its periods would change "
-                "with every look. Fix the length of the run beforehand."
-            )
+    unsupported: ClassVar[dict[str, str]] = {
+        "paired=True": "If both arms served the same requests, pair them as clusters, with a "
+        "minute or so of time as each id.",
+        "sequential_size": "Its periods would change with every look, so fix the length of the "
+        "run beforehand.",
+    }
 
     def effective_size(self, backend: Backend, settings: Settings, scores: Scores, n: Size) -> Size:
         xp, stretches = backend.xp, scores.stretches()

@@ -5,19 +5,18 @@ weighted quantile is read at each rank's share (Woodruff 1952).
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import numpy as np
 
-from quantboot._backends import HOST, Backend, backend_for, elementwise, one_backend
+from quantboot._backends import HOST, Backend, elementwise
 from quantboot._designs import Design, DesignedContainer, t_over_z
 from quantboot._designs.clusters import Clustered, Clusters, borrowed_sizes
 from quantboot._designs.scores import Scores, ScoreSums
 from quantboot._ranks.level import Level, missing_bounds, values_needed
 from quantboot._settings import Settings
-from quantboot._sources.arrays import ArraySample, Container, array_sample, as_sample
-from quantboot._sources.containers import is_dask
+from quantboot._sources.arrays import ArraySample, as_amounts, inner_sample
 from quantboot._sources.weighted import WeightedSample
 from quantboot._types import Array, ArrayLike, Size
 
@@ -75,40 +74,12 @@ class Weighted(DesignedContainer):
         return Weights(is_clustered=isinstance(self.values, Clustered))
 
     def _sample(self, name: str) -> tuple[Backend, ArraySample]:
-        backend, sample = inner_sample(self, name, self.weights, allowed=(Clustered,))
-        weights = array_sample(backend, self.weights, "weights")
-        if getattr(weights.values.dtype, "kind", "") == "m":
-            raise TypeError("weights must be numbers, not durations.")
-        numbers, masked = weights.values, weights.masked()
-        if (nulls := weights.counted_as_nan()) is not None:
-            numbers = np.where(nulls, np.nan, numbers)
-        if masked is not None:
-            numbers = np.where(masked, 0, numbers)
+        backend, sample = inner_sample(self, name, {"weights": self.weights}, (Clustered,))
+        numbers = as_amounts(backend, self.weights, "weights", "numbers")
         if backend.on_cpu and 0 not in numbers.shape:
             with backend.context():
                 check_weights(backend, numbers, f"{name}'s weights")
-        sample = replace(sample, labels=sample.labels | {"weights": numbers})
-        return backend, WeightedSample(**vars(sample))
-
-
-def inner_sample(
-    outer: DesignedContainer, name: str, labels: object, allowed: tuple[type, ...]
-) -> tuple[Backend, ArraySample]:
-    """The sample that `outer` adds its `labels` to. It is an array or an `allowed` container."""
-    kind, values = type(outer).__name__, outer.values
-    if isinstance(values, Container) and not isinstance(values, allowed):
-        others = "".join(f" or {each.__name__}" for each in allowed)
-        raise TypeError(
-            f"{name} is {kind}, which takes an array{others}, not {type(values).__name__}."
-        )
-    if is_dask(values) or is_dask(labels):
-        raise TypeError(
-            f"{name} is {kind}, which needs arrays in memory and not Dask arrays. For data that "
-            "does not fit, use compare() on DuckDB, Polars or Spark."
-        )
-    backend, sample = as_sample(values, f"{name}'s values")
-    one_backend({"values": backend, outer._arrays[1]: backend_for(labels)})
-    return backend, sample
+        return backend, WeightedSample(**vars(sample.with_label("weights", numbers)))
 
 
 def check_weights(backend: Backend, weights: Array, name: str) -> None:
@@ -134,18 +105,11 @@ class Weights(Design):
     #: Whether the units are clusters, and not rows.
     is_clustered: bool
 
+    unsupported: ClassVar[dict[str, str]] = {"paired=True": "", "sequential_size": ""}
+
     @property
     def min_units(self) -> int:
         return Clusters().min_units if self.is_clustered else 0
-
-    def check(self, settings: Settings, cause: str) -> None:
-        super().check(settings, cause)
-        for option, is_given in (
-            ("paired=True", settings.paired),
-            ("sequential_size", settings.sequential_size),
-        ):
-            if is_given:
-                raise ValueError(f"{cause}, which does not support {option}.")
 
     def effective_size(self, backend: Backend, settings: Settings, scores: Scores, n: Size) -> Size:
         return _effective_size(backend, scores.sums(), n, settings.z, self.is_clustered)

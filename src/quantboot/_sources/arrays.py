@@ -8,12 +8,13 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
+from numbers import Integral
 from operator import or_
 from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
 
-from quantboot._backends import HOST, Backend, backend_for
+from quantboot._backends import HOST, Backend, backend_for, one_backend
 from quantboot._backends.tracing import Record
 from quantboot._sources import Request, Sample, Source
 from quantboot._sources.containers import as_dask_array, as_numbers, is_dask
@@ -80,6 +81,13 @@ class ArraySample(Sample, Record):
             return None
         nulls, masked = reduce(or_, self.nulls), self.masked()
         return nulls if masked is None else nulls & ~masked
+
+    def with_label(self, name: str, label: Any, is_null: np.ndarray | None = None) -> Self:
+        """The sample with one more label. An observation is masked or null where its label is."""
+        label, masks = _split_mask(label) if isinstance(label, np.ndarray) else (label, ())
+        nulls = self.nulls if is_null is None else (*self.nulls, is_null)
+        labels = self.labels | {name: label}
+        return replace(self, labels=labels, masks=self.masks + masks, nulls=nulls)
 
     def map(self, function: Callable[[Array], Array]) -> Self:
         """The sample with `function` applied to each of its arrays."""
@@ -158,11 +166,57 @@ def array_sample(backend: Backend, data: Any, name: str) -> ArraySample:
     if backend is not HOST:
         return ArraySample(values=backend.asarray(data, name))
     values, nulls = as_numbers(data, name)
-    values, masks = split_mask(values)
+    values, masks = _split_mask(values)
     return ArraySample(values=values, masks=masks, nulls=() if nulls is None else (nulls,))
 
 
-def split_mask(x: np.ndarray) -> tuple[np.ndarray, tuple[Array, ...]]:
+def inner_sample(
+    outer: Container, name: str, labels: dict[str, object], allowed: tuple[type, ...] = ()
+) -> tuple[Backend, ArraySample]:
+    """The values to which `outer` adds its `labels`, and the one backend of them all.
+
+    They are an array in memory, or an `allowed` container.
+    """
+    cause, values = f"{name} is {type(outer).__name__}, which", outer.values
+    if isinstance(values, Container) and not isinstance(values, allowed):
+        others = "".join(f" or {each.__name__}" for each in allowed)
+        raise TypeError(
+            f"{cause} takes an array{others}, not {type(values).__name__}. For counts or segments "
+            "together with a design, use compare() on a table."
+        )
+    if any(map(is_dask, [values, *labels.values()])):
+        raise TypeError(
+            f"{cause} needs arrays in memory and not Dask arrays. For data that does not fit, use "
+            "compare() or summarize() on DuckDB, Polars or Spark."
+        )
+    backend, sample = as_sample(values, f"{name}'s values")
+    one_backend({"values": backend} | {key: backend_for(x) for key, x in labels.items()})
+    return backend, sample
+
+
+def as_amounts(backend: Backend, data: object, name: str, kind: str) -> Array:
+    """Counts or weights as an array of numbers. A masked one is zero, and a null one NaN."""
+    amounts = array_sample(backend, data, name)
+    if getattr(amounts.values.dtype, "kind", "") == "m":
+        raise TypeError(f"{name} must be {kind}, not durations.")
+    numbers, nulls, masked = amounts.values, amounts.counted_as_nan(), amounts.masked()
+    if nulls is not None:
+        numbers = np.where(nulls, np.nan, numbers)
+    return numbers if masked is None else np.where(masked, 0, numbers)
+
+
+def checked_bound(name: str, bound: object) -> int | None:
+    """The number of codes that a caller gave for groups or strata, if any."""
+    if bound is None:
+        return None
+    if isinstance(bound, bool) or not isinstance(bound, Integral):
+        raise TypeError(f"{name} must be an int, not {bound!r}.")
+    if int(bound) < 1:
+        raise ValueError(f"{name} must be at least 1, not {bound}.")
+    return int(bound)
+
+
+def _split_mask(x: np.ndarray) -> tuple[np.ndarray, tuple[Array, ...]]:
     """A NumPy array's values, and its mask as in `ArraySample.masks`."""
     # NumPy imports `numpy.ma` on first use, which a plain array should not have to wait for.
     if type(x) is np.ndarray or not np.ma.isMaskedArray(x):

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from quantboot._sources.arrays import (
     ArraySample,
     Container,
     array_sample,
+    as_amounts,
     gather_by_quantile,
     search_by_quantile,
 )
@@ -129,51 +130,69 @@ class CountsSample(ArraySample):
 
 
 class CountsSource(Source):
-    """In the order of the values, the running total of the counts gives each value's last rank."""
-
     def __init__(self, backend: Backend, sample: CountsSample, request: Request) -> None:
         self.backend, xp = backend, backend.xp
         counts, invalid = whole_counts(backend, sample)
         self.invalid_input = invalid[..., None]
-
-        values = to_sortable(backend, sample.values, request.unit)
-        if (masked := sample.masked()) is not None:
-            counts = xp.where(masked, 0, counts)
-        is_nan = xp.isnan(values) if (nulls := sample.counted_as_nan()) is None else nulls
-        if not backend.known_all_false(is_nan):
-            self.has_nan = xp.any(is_nan & (counts > 0), axis=-1)[..., None, None]
-            counts = xp.where(is_nan, 0, counts)
-            if backend.is_float(values):  # Libraries disagree on where NaN sorts.
-                values = xp.where(is_nan, math.inf, values)
-
-        order = backend.rows.argsort(values)
-        self._values = backend.rows.gather(values, order)
-        counts = backend.rows.gather(counts, order)
-        self._last_ranks = xp.cumulative_sum(counts, axis=-1, dtype=backend.index)
-        self.size = as_size(backend, self._last_ranks[..., -1:])
-        self.max_n = int(xp.max(self._last_ranks)) if backend.synchronous else sample.max_total
+        values, counts, self.has_nan = present_amounts(backend, sample, counts, request.unit)
+        self._ordered = in_order(backend, values, counts)
+        totals = self._ordered.last_ranks[..., -1:]
+        self.size = as_size(backend, totals)
+        self.max_n = int(xp.max(totals)) if backend.synchronous else sample.max_total
 
     def values_at(self, ranks: Array, span: int) -> Array:
-        places = search_by_quantile(self.backend, self._last_ranks, ranks)
-        places = self.backend.clip(places, most=self._values.shape[-1] - 1)
-        return gather_by_quantile(self.backend, self._values, places)
+        return self._ordered.values_at(self.backend, ranks)
 
     def count_below(self, edges: Array) -> Array:
-        backend = self.backend
-        places = search_by_quantile(backend, backend.reals(self._values), edges)
-        totals = gather_by_quantile(backend, self._last_ranks, backend.clip(places - 1, 0))
+        return self._ordered.count_below(self.backend, edges)
+
+
+class Ordered(NamedTuple):
+    """Values in order, and the running total of their counts, which gives each its last rank."""
+
+    values: Array
+    last_ranks: Array
+
+    def values_at(self, backend: Backend, ranks: Array) -> Array:
+        places = search_by_quantile(backend, self.last_ranks, ranks)
+        places = backend.clip(places, most=self.values.shape[-1] - 1)
+        return gather_by_quantile(backend, self.values, places)
+
+    def count_below(self, backend: Backend, edges: Array) -> Array:
+        places = search_by_quantile(backend, backend.reals(self.values), edges)
+        totals = gather_by_quantile(backend, self.last_ranks, backend.clip(places - 1, 0))
         return backend.xp.where(places > 0, totals, 0)
 
 
+def in_order(backend: Backend, values: Array, counts: Array) -> Ordered:
+    order = backend.rows.argsort(values)
+    totals = backend.xp.cumulative_sum(
+        backend.rows.gather(counts, order), axis=-1, dtype=counts.dtype
+    )
+    return Ordered(backend.rows.gather(values, order), backend.indexes(totals))
+
+
+def present_amounts(
+    backend: Backend, sample: ArraySample, amounts: Array, unit: np.dtype | None
+) -> tuple[Array, Array, Array | bool]:
+    """The values with no NaN, their `amounts` with 0 for each that is missing, and `has_nan`."""
+    xp, values = backend.xp, to_sortable(backend, sample.values, unit)
+    if (masked := sample.masked()) is not None:
+        amounts = xp.where(masked, 0, amounts)
+    is_nan = values != values
+    if (nulls := sample.counted_as_nan()) is not None:
+        is_nan = is_nan | nulls
+    if backend.known_all_false(is_nan):
+        return values, amounts, False
+    has_nan = backend.rows.any(is_nan & (amounts > 0))[..., None]
+    if backend.is_float(values):  # Libraries disagree on where NaN sorts.
+        values = xp.where(is_nan, math.inf, values)
+    # Multiplying keeps a weight that is NaN, which makes its column invalid.
+    return values, xp.where(is_nan, 0 * amounts, amounts), has_nan
+
+
 def as_counts(backend: Backend, data: object) -> Array:
-    """The caller's counts as an array of numbers. A masked count is zero, and a null one NaN."""
-    counts = array_sample(backend, data, "counts")
-    if getattr(counts.values.dtype, "kind", "") == "m":
-        raise TypeError("counts must be whole numbers, not durations.")
-    numbers, nulls, masked = counts.values, counts.counted_as_nan(), counts.masked()
-    if nulls is not None:
-        numbers = np.where(nulls, np.nan, numbers)
-    return numbers if masked is None else np.where(masked, 0, numbers)
+    return as_amounts(backend, data, "counts", "whole numbers")
 
 
 def whole_counts(backend: Backend, sample: CountsSample) -> tuple[Array, Array]:

@@ -4,15 +4,19 @@ import math
 from copy import copy
 from dataclasses import dataclass
 from itertools import pairwise
-from numbers import Integral
 from typing import Self
 
 import numpy as np
 
-from quantboot._backends import HOST, Backend, shared_backend, untraced
+from quantboot._backends import HOST, Backend, untraced
 from quantboot._sources import Request, Source
-from quantboot._sources.arrays import ArraySample, Container, array_sample
-from quantboot._sources.containers import is_dask
+from quantboot._sources.arrays import (
+    ArraySample,
+    Container,
+    array_sample,
+    checked_bound,
+    inner_sample,
+)
 from quantboot._sources.dtypes import round_up, to_sortable
 from quantboot._threads import thread_map
 from quantboot._types import Array, ArrayLike
@@ -65,16 +69,12 @@ class Grouped(Container):
     @untraced
     def __init__(self, values: ArrayLike, groups: ArrayLike, n_groups: int | None = None) -> None:
         self.values, self.groups = values, groups
-        if n_groups is not None:
-            if isinstance(n_groups, bool) or not isinstance(n_groups, Integral):
-                raise TypeError(f"n_groups must be an int, not {n_groups!r}.")
-            if n_groups < 1:
-                raise ValueError(f"n_groups must be at least 1, not {n_groups}.")
-        backend, _, codes = _checked_arrays(values, groups)
+        n_groups = checked_bound("n_groups", n_groups)
+        backend, _, codes = _checked_arrays(self, "The sample")
         self.n_groups = _count_groups(backend, codes, n_groups)
 
     def _sample(self, name: str) -> tuple[Backend, ArraySample]:
-        backend, values, codes = _checked_arrays(self.values, self.groups)
+        backend, values, codes = _checked_arrays(self, name)
         return backend, GroupedSample(**vars(values), groups=codes, n_groups=self.n_groups)
 
 
@@ -177,20 +177,10 @@ class GroupedSource(Source):
         return backend.xp.reshape(backend.rows.gather(table, flat), places.shape)
 
 
-def _checked_arrays(values: object, groups: object) -> tuple[Backend, ArraySample, Array]:
+def _checked_arrays(data: Grouped, name: str) -> tuple[Backend, ArraySample, Array]:
     """The backend, the values, and the codes of their groups."""
-    if isinstance(values, Container):
-        raise TypeError(
-            f"Grouped takes an array of values, not {type(values).__name__}. To leave rows out, "
-            "set them to NaN and omit them. For counts or clusters by group, use compare()."
-        )
-    if is_dask(values) or is_dask(groups):
-        raise TypeError(
-            "Grouped needs arrays in memory, not Dask arrays. For grouped data that does not fit, "
-            "use compare() or summarize() on DuckDB, Polars or Spark."
-        )
-    backend = shared_backend(values=values, groups=groups)
-    sample, codes = array_sample(backend, values, "values"), array_sample(backend, groups, "groups")
+    backend, sample = inner_sample(data, name, {"groups": data.groups})
+    codes = array_sample(backend, data.groups, "groups")
     if len(sample.shape) != 1 or sample.shape != codes.shape or sample.shape == (0,):
         raise ValueError(
             "values and groups must be 1-D, of one length and not empty, but their shapes are "

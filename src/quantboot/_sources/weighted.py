@@ -15,8 +15,9 @@ import numpy as np
 
 from quantboot._backends import HOST, Backend
 from quantboot._sources import Request, Source
-from quantboot._sources.arrays import ArraySample, gather_by_quantile, search_by_quantile
-from quantboot._sources.dtypes import extremes, next_above, next_below, padded, to_sortable
+from quantboot._sources.arrays import ArraySample
+from quantboot._sources.counts import Ordered, in_order, present_amounts
+from quantboot._sources.dtypes import extremes, next_above, next_below, padded
 from quantboot._types import Array, Size
 
 #: This many rows stay in the processor's cache through a run of steps.
@@ -46,25 +47,6 @@ class WeightedSample(ArraySample):
         return WeightedSource(backend, self, request)
 
 
-def present_weights(
-    backend: Backend, sample: ArraySample, unit: np.dtype | None
-) -> tuple[Array, Array, Array | bool]:
-    """The values with no NaN, their weights with 0 for each that is missing, and `has_nan`."""
-    xp, weights = backend.xp, backend.reals(sample.labels["weights"])
-    values = to_sortable(backend, sample.values, unit)
-    if (masked := sample.masked()) is not None:
-        weights = xp.where(masked, 0.0, weights)
-    is_nan = values != values
-    if (nulls := sample.counted_as_nan()) is not None:
-        is_nan = is_nan | nulls
-    if backend.known_all_false(is_nan):
-        return values, weights, False
-    has_nan = backend.rows.any(is_nan & (weights > 0))[..., None]
-    if backend.is_float(values):  # Libraries disagree on where NaN sorts.
-        values = xp.where(is_nan, math.inf, values)
-    return values, xp.where(is_nan, 0.0 * weights, weights), has_nan
-
-
 def power_above(backend: Backend, total: Array) -> Array:
     """A power of two near or above each `total`. Dividing by it keeps whole weights exact."""
     xp = backend.xp
@@ -81,13 +63,6 @@ def size_of_weights(backend: Backend, total: Array) -> Array:
     return total - (total + (hair - 1)) // hair
 
 
-class _Ordered(NamedTuple):
-    """Some or all of the values in order, and the rank at which the weight of each ends."""
-
-    values: Array
-    last_ranks: Array
-
-
 class WeightedSource(Source):
     """`max_n` is the number of rows, which bounds the effective size and not `size`."""
 
@@ -95,7 +70,8 @@ class WeightedSource(Source):
 
     def __init__(self, backend: Backend, sample: WeightedSample, request: Request) -> None:
         self.backend, self.max_n, self._request, xp = backend, sample.max_n, request, backend.xp
-        self.values, weights, self.has_nan = present_weights(backend, sample, request.unit)
+        weights = backend.reals(sample.labels["weights"])
+        self.values, weights, self.has_nan = present_amounts(backend, sample, weights, request.unit)
         total = xp.sum(weights, axis=-1, keepdims=True)
         is_invalid = ~xp.isfinite(total)
         if backend is not HOST:  # There the weights have been checked.
@@ -114,29 +90,20 @@ class WeightedSource(Source):
             found = np.searchsorted(brackets.ordered.last_ranks, ranks)
             if brackets.is_kept[found].all():
                 return brackets.ordered.values[found]
-        values, last_ranks = self._ordered
-        places = search_by_quantile(self.backend, last_ranks, ranks)
-        return gather_by_quantile(
-            self.backend, values, self.backend.clip(places, most=self.max_n - 1)
-        )
+        return self._ordered.values_at(self.backend, ranks)
 
     def count_below(self, edges: Array) -> Array:
-        backend, brackets = self.backend, self._brackets
+        brackets = self._brackets
         is_near = brackets is not None and brackets.hold(np.asarray(edges))
-        values, last_ranks = brackets.ordered if brackets and is_near else self._ordered
-        places = search_by_quantile(backend, backend.reals(values), edges)
-        totals = gather_by_quantile(backend, last_ranks, backend.clip(places - 1, 0))
-        return backend.clip(backend.xp.where(places > 0, totals, 0), most=self.size)
+        ordered = brackets.ordered if brackets and is_near else self._ordered
+        return self.backend.clip(ordered.count_below(self.backend, edges), most=self.size)
 
     def release(self) -> None:
         vars(self).pop("_ordered", None)
 
     @cached_property
-    def _ordered(self) -> _Ordered:
-        xp, rows = self.backend.xp, self.backend.rows
-        order = rows.argsort(self.values)
-        totals = xp.cumulative_sum(rows.gather(self.weights, order), axis=-1)
-        return _Ordered(rows.gather(self.values, order), self.backend.indexes(totals))
+    def _ordered(self) -> Ordered:
+        return in_order(self.backend, self.values, self.weights)
 
     @cached_property
     def _brackets(self) -> _Brackets | None:
@@ -161,7 +128,7 @@ class _Brackets(NamedTuple):
     """One column, of which only the values in some brackets are in order."""
 
     #: Each range outside the brackets is one placeholder, which has the weight of all its values.
-    ordered: _Ordered
+    ordered: Ordered
     is_kept: np.ndarray
     #: The least and the greatest value of each bracket.
     lows: np.ndarray
@@ -196,7 +163,7 @@ def _bracketed(x: np.ndarray, weights: np.ndarray, request: Request) -> _Bracket
     before = next_below(bounds[:, 0])
     last_ranks = np.insert(totals[1:] + skipped, firsts, below).astype(np.int64)
     is_kept = np.append(np.insert(np.ones(values.size, bool), firsts, False), False)
-    return _Brackets(_Ordered(np.insert(values, firsts, before), last_ranks), is_kept, *bounds.T)
+    return _Brackets(Ordered(np.insert(values, firsts, before), last_ranks), is_kept, *bounds.T)
 
 
 def _guess_brackets(x: np.ndarray, weights: np.ndarray, request: Request) -> np.ndarray | None:
