@@ -4,29 +4,31 @@ site_description: Confidence intervals for quantiles and for differences in quan
 site_dir: build/site
 
 nav:
-  - index.md
-  - Guides:
+  - Getting started:
+      - index.md
       - numpy.md
-      - results.md
+      - reliable.md
       - frames.md
-      - buckets.md
+  - Guides:
       - dependent.md
       - load-tests.md
-      - weights.md
       - gate.md
+      - weights.md
+      - buckets.md
       - planning.md
       - large-data.md
       - jax.md
       - gpu.md
       - scipy.md
+  - Reference:
+      - api.md
+      - results.md
+      - combinations.md
+      - upgrading.md
   - Background:
       - method.md
       - evidence.md
       - benchmarks.md
-  - Reference:
-      - api.md
-      - combinations.md
-      - upgrading.md
       - contributing.md
 
 validation:

@@ -7,6 +7,7 @@ import runpy
 from importlib.util import find_spec
 from pathlib import Path
 
+import numpy as np
 import pytest
 from scipy import stats
 
@@ -19,7 +20,7 @@ PUBLIC |= {f"reference.{n}": getattr(qb.reference, n) for n in ("quantile_ci", "
 
 
 def run_examples(text, name):
-    if re.search(r"import .*\bjax\b", text) and not find_spec("jax"):
+    if re.search(r">>> import .*\bjax\b", text) and not find_spec("jax"):
         pytest.skip("needs jax")
     examples = doctest.DocTestParser().get_doctest(text.replace("```", "\n"), {}, name, name, 0)
     runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
@@ -66,8 +67,24 @@ def test_the_reference_lists_every_public_name():
     assert sorted(listed) == sorted(PUBLIC)
 
 
-def test_the_site_and_the_readme_lead_to_every_page():
+def test_the_site_and_the_opening_page_group_every_page_alike():
     navigation = (ROOT / "mkdocs.yml").read_text()
-    for page in PAGES[1:]:
-        assert f" {page.name}" in navigation
-        assert page.name == "index.md" or f"(docs/{page.name}" in PAGES[0].read_text()
+    groups = re.findall(r"^  - ([\w ]+):\n((?:      - \S+\.md\n)+)", navigation, re.M)
+    sections = dict(s.split("\n", 1) for s in (ROOT / "docs/index.md").read_text().split("\n## "))
+    in_site = []
+    for title, listing in groups:
+        pages = re.findall(r"\S+\.md", listing)
+        in_site += pages
+        listed = re.findall(r"^- \[.*?\]\((\S+)\)", sections[title], re.M)
+        assert listed == [page for page in pages if page != "index.md"]
+        assert f"(docs/index.md#{title.lower().replace(' ', '-')})" in PAGES[0].read_text()
+    assert sorted(in_site) == [page.name for page in PAGES[1:]]
+
+
+def test_the_readmes_example_for_jax():
+    pytest.importorskip("jax")
+    control = np.random.default_rng(0).lognormal(5, 1, 5000)
+    names = {"qb": qb, "control": control, "treatment": control + 500}
+    exec(re.search(r"```python\n(import jax.*?)```", PAGES[0].read_text(), re.S)[1], names)
+    low, high = names["result"].confidence_interval
+    assert 0 < low < 500 < high

@@ -215,6 +215,13 @@ def test_the_example_in_the_guide():
     assert names["result"].reliable.get().all()
 
 
+@on_either
+def test_the_example_in_the_readme():
+    page, names = (Path(__file__).parents[2] / "README.md").read_text(), {"qb": qb}
+    exec(re.search(r"```python\n(import cupy.*?)```", page, re.DOTALL)[1], names)
+    assert names["result"].reliable.get().sum() == 2 * 200
+
+
 @on_a_gpu
 def test_nothing_waits_for_the_gpu():
     import cupyx
