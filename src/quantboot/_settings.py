@@ -10,6 +10,8 @@ import numpy as np
 
 #: The `n_resamples` of one sample's interval, which is made without replicates.
 ONE_SAMPLE = 0
+#: The most replicates of one column, over all its quantiles.
+MAX_REPLICATES = 20_000_000
 
 
 class Settings(NamedTuple):

@@ -10,13 +10,11 @@ import numpy as np
 from quantboot._backends import HOST, Backend
 from quantboot._ranks import window_width
 from quantboot._ranks.level import values_needed
-from quantboot._settings import Settings
+from quantboot._settings import MAX_REPLICATES, Settings
 from quantboot._sources.arrays import ArraySample
 from quantboot._sources.grouped import GroupedSample
 from quantboot._threads import thread_count
 
-#: The most replicates of one column, over all its quantiles.
-_MAX_REPLICATES = 20_000_000
 #: The most replicates that a result may hold.
 _MAX_KEPT = 10**9
 #: With ``math.inf``, the most ranks of one column, over several quantiles.
@@ -125,9 +123,9 @@ def _check_tables(settings: Settings, width: int) -> None:
 
 
 def _check_replicates(settings: Settings) -> None:
-    if (count := settings.n_resamples * len(settings.q)) > _MAX_REPLICATES:
+    if (count := settings.n_resamples * len(settings.q)) > MAX_REPLICATES:
         raise ValueError(
-            f"n_resamples times the number of quantiles must be at most {_MAX_REPLICATES:,}, not "
+            f"n_resamples times the number of quantiles must be at most {MAX_REPLICATES:,}, not "
             f"{count:,}. Use fewer, or split q over several calls."
         )
 

@@ -18,12 +18,11 @@ from quantboot._frames.columns import RUN
 from quantboot._frames.figures import Figures, metric_figures, shared_noise
 from quantboot._frames.layout import Layout, Metric, Table
 from quantboot._intervals.diagnostics import Diagnostic
-from quantboot._settings import Settings
+from quantboot._settings import MAX_REPLICATES, Settings
 from quantboot._types import Rng
 
 # Where replicates must be drawn, there are enough for this many to lie beyond a bound.
 _BEYOND_A_BOUND = 20
-_MAX_REPLICATES = 20_000_000
 
 
 class Gate(NamedTuple):
@@ -87,7 +86,7 @@ def _one_sided(table: Table, gate: Gate, tail: Fraction) -> Settings:
     needs_replicates = settings.paired or settings.method == "multinomial"
     if needs_replicates and RUN not in table.columns.names:
         enough = max(settings.n_resamples, math.ceil(_BEYOND_A_BOUND / tail))
-        n_resamples = min(enough, _MAX_REPLICATES // len(settings.q))
+        n_resamples = min(enough, MAX_REPLICATES // len(settings.q))
     return settings._replace(
         alternative="greater" if gate.higher_is_worse else "less",
         confidence_level=float(1 - tail),
