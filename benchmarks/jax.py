@@ -24,6 +24,7 @@ CASES = [
     ((10**7,), "float64", PLAIN),
     ((10**7,), "int32", PLAIN),
     ((1000, 10**4), "float32", PLAIN),
+    ((100, 10**4), "float32", {"p50, p99, `omit`": {"q": [0.5, 0.99], "nan_policy": "omit"}}),
 ]
 
 

@@ -210,12 +210,16 @@ def test_files_and_columns_with_odd_names(cli, name):
 
 def test_bad_use(cli):
     load_test("old", {"a": 1}, runs=2, n=9), load_test("new", {"a": 1}, runs=2, n=9)
+    Path("empty").mkdir(), Path("nested/1").mkdir(parents=True)
     Path("hey").write_text("response-time,status-code\n1,200\n")
     Path("log").write_text("arm,ms\nold,1\nnew,2\n")
     log = "compare log --value ms --variant arm --control"
     for arguments, cause in {
         "compare old/0.jtl old/1.jtl new/0.jtl": "pattern in quotes",
         "compare old nowhere": "nowhere: There is no such local file",
+        "compare old empty": "empty: The folder is empty",
+        "compare old nested": "pass 'nested/*/*'",
+        "compare old ./old/": "the same files",
         "compare old": "Give a second path",
         "compare old hey": "not from the same tool",
         "compare old new --margin -5%": "is not like 5%",
@@ -265,3 +269,10 @@ def test_weights_and_strata_go_to_the_library(cli, named):
     roles = {"value": "ms", "variant": "arm", "control": "old"} | {name: name for name in named}
     expected = qb.compare(table, q=0.9, relative=True, rng=0, **roles).iloc[0]
     assert (row["low"], row["high"]) == (expected["low"], expected["high"])
+
+
+def test_only_a_margin_with_no_unit_gets_a_note(cli):
+    load_test("old", {"a": 1}, n=200), load_test("new", {"a": 1}, n=200)
+    for margin, expected in {"0.1": ["0.1 ms"], "0.1ms": [], "150%": []}.items():
+        notes = cli.json("compare", "old", "new", "-q", "0.5", "--margin", margin)["notes"]
+        assert re.findall(r"(?:The margin is |margin=)([^ ]+ \w+)", " ".join(notes)) == expected

@@ -2,6 +2,7 @@
 
 import datetime
 import math
+import warnings
 
 import numpy as np
 import pyarrow as pa
@@ -145,3 +146,23 @@ def test_a_table_with_verdicts_can_be_plotted(monkeypatch):
     monkeypatch.setenv("MPLBACKEND", "agg")
     table = qb.compare(pa.table(segments([0])), value="ms", variant="arm", control="a", margin=1)
     assert qb.plot(table).get_title() == "ms"
+
+
+def test_a_relative_margin_that_looks_like_a_percentage_draws_a_warning():
+    frame = pa.table({"x": np.arange(1.0, 1001), "arm": [0, 1] * 500})
+    options = {"value": "x", "variant": "arm", "control": 0, "margin": 5, "rng": 0}
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        qb.compare(frame, **options)
+        qb.compare(frame, relative=True, **options | {"margin": 0.5})
+        qb.compare(frame, relative=True, **options)
+    assert [str(each.message) for each in caught] == [
+        "margin=5 with relative=True accepts a harm of 500%. For 5%, pass margin=0.05."
+    ]
+
+
+@pytest.mark.parametrize("option", ["strata", "weight"])
+def test_pairs_are_not_advised_where_they_are_refused(option):
+    rows = np.arange(2000)
+    frame = pa.table({"x": rows, "arm": rows % 2, "user": rows % 499, "day": 1 + rows // 1000})
+    with pytest.warns(UserWarning, match="as independent. If a unit is alike"):
+        qb.compare(frame, value="x", variant="arm", control=0, cluster="user", **{option: "day"})

@@ -9,6 +9,7 @@ from typing import Any, Literal, TypeAlias, get_args
 import numpy as np
 
 from quantboot._backends import backend_for, to_host
+from quantboot._notices import warn
 from quantboot._settings import Settings
 from quantboot._sources.containers import as_duration
 from quantboot._types import Steps
@@ -104,7 +105,7 @@ def steps(value: object) -> Steps:
     return step(value)
 
 
-def harm(value: object) -> float | np.timedelta64:
+def harm(value: object, relative: bool) -> float | np.timedelta64:
     """`margin`, as a number or duration of zero or more."""
     margin: float | np.timedelta64
     if isinstance(value, datetime.timedelta | np.timedelta64):
@@ -118,6 +119,11 @@ def harm(value: object) -> float | np.timedelta64:
         raise ValueError(
             f"margin is the harm that can be accepted, so it must be zero or more and finite, not "
             f"{value}. If a fall is the harm, pass worse='lower'."
+        )
+    if relative and isinstance(margin, float) and margin >= 1:
+        warn(
+            f"margin={margin:g} with relative=True accepts a harm of {100 * margin:g}%. "
+            f"For {margin:g}%, pass margin={margin / 100:g}."
         )
     return margin
 

@@ -163,7 +163,7 @@ def compare(
         sequential_size=sequential_size,
     )
     options.choice("worse", worse, options.Worse)
-    harm = None if margin is None else options.harm(margin)
+    harm = None if margin is None else options.harm(margin, settings.relative)
     progress, steps = options.flag("progress", progress), options.steps(resolution)
     named = {"cluster": cluster, "run": run, "time": time, "count": count}
     named |= {"weight": weight, "strata": strata}
@@ -171,7 +171,7 @@ def compare(
     table = open_table(frame, settings, design, steps, value=value, variant=variant, by=by, **named)
     layout = comparison_layout(table, control)
     if cluster is not None:
-        check_sharing(cluster, table.shared_clusters(), settings.paired)
+        check_sharing(cluster, table.shared_clusters(), settings.paired, design)
     check_limits(settings, 1, [int(table.sizes.max())])
     gate = None if harm is None else gate_for(table, harm, worse)
     return analyse(table, layout, rng, progress, gate)

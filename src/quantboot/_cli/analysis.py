@@ -147,6 +147,8 @@ def comparison(
     if margin is not None:
         report.verdict = report.rows[0]["verdict"]
         notes[:0] = _what_would_help(events, report)
+        if margin[0] and not margin[1] and unit:
+            notes.insert(0, f"The margin is {margin[0]:g} {unit}. For a share, write it like 10%.")
     notes += [*_uneven_arms(tallies, variants), *_caveats(events)]
     return report
 
@@ -264,7 +266,8 @@ def _warnings_as(notes: list[str]) -> Iterator[None]:
                 # This leaves out that an arm has no values, which `_uneven_arms` says more plainly.
                 for reason in re.findall(r"At q=.*?(?= At q=|$)", row[3]):
                     names_by_reason[reason].append(label({"name": name, "variant": variant}))
-            elif "reliable=False" not in line:
+            # The command's margin is written with its % sign, so it cannot be a slip for a share.
+            elif "reliable=False" not in line and not line.startswith("margin="):
                 notes.append(_in_our_words(line))
     notes += [f"{_some(names)}: {_in_our_words(why)}" for why, names in names_by_reason.items()]
 

@@ -184,8 +184,10 @@ def _read(arms: Mapping[str, str], options: Mapping[str, Any]) -> tuple[Any, lis
     from quantboot._cli.files import find_files
 
     files = {arm: find_files(path) for arm, path in arms.items()}
-    every_file = [path.resolve() for paths in files.values() for path in paths]
-    notes = ["Some files are in both arms."] if len(set(every_file)) < len(every_file) else []
+    first, *others = ({path.resolve() for path in paths} for paths in files.values())
+    if first in others:
+        raise ValueError("Both arms are the same files, so no change could be seen.")
+    notes = ["Some files are in both arms."] if any(first & other for other in others) else []
     reading = Reading(
         columns={name: options[name] for name in PASSED_THROUGH if options.get(name)},
         **{name: x for name, x in options.items() if name in Reading.__dataclass_fields__},

@@ -51,7 +51,11 @@ def find_files(argument: str) -> list[Path]:
         found = [path] if path.is_file() else list(map(Path, glob.glob(argument, recursive=True)))
     if files := sorted(each for each in found if each.is_file()):
         return files
-    raise ValueError(f"{argument}: There is no such local file, nor any in such a folder.")
+    if not (argument and path.is_dir()):
+        raise ValueError(f"{argument}: There is no such local file or folder.")
+    if found:
+        raise ValueError(f"{argument}: It holds only folders. To read those, pass '{path}/*/*'.")
+    raise ValueError(f"{argument}: The folder is empty.")
 
 
 def open_rows(

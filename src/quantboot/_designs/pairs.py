@@ -145,7 +145,7 @@ def _codes_of_pairs(
     return [codes[c], codes[t]]
 
 
-def check_sharing(cluster: str, shared: int, paired: bool) -> None:
+def check_sharing(cluster: str, shared: int, paired: bool, design: Design) -> None:
     """Pairs need clusters that are in several variants, and independent arms need there be none."""
     if paired and not shared:
         raise ValueError(
@@ -153,8 +153,10 @@ def check_sharing(cluster: str, shared: int, paired: bool) -> None:
             "An id must be written in the same way in all of them."
         )
     if shared and not paired:
+        advice = "If an id is the same unit in each, pass paired=True."
+        if "paired=True" in design.unsupported:
+            advice = "If a unit is alike in each, that makes them wider than they need be."
         warn(
             f"{shared:,} of the clusters in {cluster!r} appear in several variants, but the "
-            "intervals treat the variants as independent. If an id is the same unit in each, "
-            "pass paired=True."
+            f"intervals treat the variants as independent. {advice}"
         )

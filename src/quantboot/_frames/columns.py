@@ -165,7 +165,8 @@ def _check_column(
     role: str, name: object, available: Sequence[object], dtypes: list[nw.dtypes.DType]
 ) -> None:
     if not isinstance(name, str | int):  # In pandas a column's name may be an integer.
-        raise TypeError(f"`{role}` must be a column name, not {type(name).__name__}.")
+        hint = " Join several into one column first." if role in ("cluster", "strata") else ""
+        raise TypeError(f"`{role}` must be a column name, not {type(name).__name__}.{hint}")
     if name not in available:
         raise ValueError(
             f"`{role}` names {name!r}, which is not a column. The columns are {listing(available)}."

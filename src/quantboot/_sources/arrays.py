@@ -181,8 +181,9 @@ def inner_sample(
     if isinstance(values, Container) and not isinstance(values, allowed):
         others = "".join(f" or {each.__name__}" for each in allowed)
         raise TypeError(
-            f"{cause} takes an array{others}, not {type(values).__name__}. For counts or segments "
-            "together with a design, use compare() on a table."
+            f"{cause} takes an array{others}, not {type(values).__name__}. Designs nest only in "
+            "the order Stratified(Weighted(Clustered(...))). For a design with counts or segments, "
+            "use compare() on a table."
         )
     if any(map(is_dask, [values, *labels.values()])):
         raise TypeError(
