@@ -53,6 +53,11 @@ class MetricRows:
         """The columns that make up a value."""
         return ["x", COUNT] if self.counted else ["x"]
 
+    @property
+    def size(self) -> nw.Expr:
+        """The aggregate that counts values."""
+        return nw.col(COUNT).sum() if self.counted else nw.len()
+
     def present(self) -> nw.LazyFrame[Any]:
         """The rows that have a value, each with the number of its `group`."""
         return self._with_group(self.rows)
@@ -91,6 +96,11 @@ class MetricRows:
         return (
             self.join(rows, self.scales).with_columns(count.alias(COUNT)).filter(nw.col(COUNT) > 0)
         )
+
+
+def indicator(condition: nw.Expr) -> nw.Expr:
+    """1 or 0. PostgreSQL converts a boolean to this type of number, and to no other."""
+    return condition.cast(nw.Int32)
 
 
 def loosened(low: float, high: float) -> tuple[float, float]:

@@ -30,7 +30,7 @@ from quantboot._frames.columns import (
     checked_weights,
     not_numbers,
 )
-from quantboot._frames.engines import MetricRows, engine_for, loosened
+from quantboot._frames.engines import MetricRows, engine_for, indicator, loosened
 from quantboot._frames.labels import factorize, plain
 from quantboot._frames.layout import Batch, Metric, no_batches, one_batch
 from quantboot._frames.narrowing import Fetched, LazySource, Search
@@ -126,7 +126,7 @@ class LazyTable:
 
     def shared_clusters(self) -> int:
         labelled = self._rows.drop_nulls([CLUSTER, *self.columns.keys])
-        variants = labelled.select(CLUSTER, VARIANT).unique().group_by(CLUSTER).agg(n=nw.len())
+        variants = _distinct(labelled, CLUSTER, VARIANT).group_by(CLUSTER).agg(n=nw.len())
         return int(self._collect(variants.filter(nw.col("n") > 1).select(nw.len())).item())
 
     def is_empty(self, column: str) -> bool:
@@ -152,7 +152,7 @@ class LazyTable:
         count = nw.col(COUNT)
         # Every float from 2^53 on is whole, and some engines cannot floor a far larger one.
         is_whole = count.clip(-1.0, 2.0**53).floor() == count.clip(-1.0, 2.0**53)
-        summary = reals.with_columns(bad=(count.is_null() | ~is_whole).cast(nw.Int32)).select(
+        summary = reals.with_columns(bad=indicator(count.is_null() | ~is_whole)).select(
             least=count.min(), total=count.sum(), bad=nw.col("bad").max()
         )
         least, total, bad = (float(figure or 0) for figure in self._collect(summary).rows()[0])
@@ -167,7 +167,7 @@ class LazyTable:
         weight = nw.col(WEIGHT)
         rows = self._rows.with_columns(self._as_numbers(WEIGHT).cast(nw.Float64))
         reals = self._nan_to_null(rows.select(WEIGHT), WEIGHT)
-        summary = reals.with_columns(missing=weight.is_null().cast(nw.Int32)).select(
+        summary = reals.with_columns(missing=indicator(weight.is_null())).select(
             least=weight.min(), greatest=weight.max(), missing=nw.col("missing").max()
         )
         least, greatest, missing = self._collect(summary).rows()[0]
@@ -179,7 +179,7 @@ class LazyTable:
         """The rows with each stratum as a code from zero up. By default there is one stratum."""
         if STRATUM not in self.columns.names:
             return self._rows.with_columns(nw.lit(0, nw.Int64).alias(STRATUM))
-        distinct = self._rows.select(STRATUM).drop_nulls().unique()
+        distinct = _distinct(self._rows.drop_nulls(STRATUM), STRATUM)
         found, numbered = self._engine.collect_groups(distinct.to_native(), [STRATUM])
         names = plain(nw.from_native(found, eager_only=True))[STRATUM].to_list()
         self.design, self._n_strata = named(self.design, names), max(len(names), 1)
@@ -232,7 +232,7 @@ class LazyTable:
             tests |= {f"{metric}_{i}": nw.col(metric) < edge for i, edge in enumerate(edges)}
             tests[f"{metric}_{len(edges)}"] = ~nw.col(metric).is_null()
         if columns.counted:
-            terms = {name: test.cast(nw.Int64) * nw.col(COUNT) for name, test in tests.items()}
+            terms = {name: indicator(test) * nw.col(COUNT) for name, test in tests.items()}
             events = nw.col(COUNT).sum()
         else:
             terms = {name: test.cast(self._engine.countable) for name, test in tests.items()}
@@ -262,6 +262,11 @@ class LazyTable:
 
     def _collect(self, query: nw.LazyFrame[Any]) -> nw.DataFrame[Any]:
         return plain(nw.from_native(self._engine.collect(query.to_native()), eager_only=True))
+
+
+def _distinct(rows: nw.LazyFrame[Any], *names: str) -> nw.LazyFrame[Any]:
+    """In SQL, narwhals writes `unique` as a window function, which takes twice as long as this."""
+    return rows.group_by(*names).agg(n=nw.len()).select(*names)
 
 
 def guess_edges(

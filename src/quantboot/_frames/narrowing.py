@@ -5,13 +5,15 @@ which ranks a bin holds, and so whether a window needs it. A needed bin that is 
 is split by a histogram. When none is, one query fetches the values of the needed bins.
 
 A query serves all groups and windows, and a split narrows a bin a thousandfold. So the number of
-queries is bounded by the precision of the values, and most tables need no split at all.
+queries is bounded by the precision of the values, and most tables need no split at all. A search
+keeps its bins, so a second read goes on from where the first one stopped.
 """
 
 from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import Any, NamedTuple
 
 import narwhals.stable.v2 as nw
@@ -20,7 +22,7 @@ from numpy.typing import NDArray
 
 from quantboot._backends import HOST
 from quantboot._frames.columns import COUNT
-from quantboot._frames.engines import Arrays, MetricRows, X, check_unchanged
+from quantboot._frames.engines import Arrays, MetricRows, X, check_unchanged, indicator
 from quantboot._sources import Source
 from quantboot._sources.dtypes import extremes
 from quantboot._sources.grouped import GroupedSource, sort_groups
@@ -71,9 +73,9 @@ class Search:
         least, greatest = extremes(rows.dtype).tolist()
         lows = np.array([least, *edges], rows.dtype)
         highs = np.array([*map(_just_below, edges), greatest], rows.dtype)
-        self.first_bins = TableBins(
-            group, counts[group, piece], lows[piece], highs[piece], group, piece
-        )
+        self.bins = TableBins(group, counts[group, piece], lows[piece], highs[piece], group, piece)
+        #: For each split so far, the bins before it and which of them it cut.
+        self._splits: list[tuple[TableBins, NDArray[np.bool]]] = []
 
     def read(self, groups: Array, first: Array, last: Array, margin: float = 0) -> TableBins:
         """Bins in which the values from rank `first` to `last` of these `groups` are known.
@@ -84,41 +86,45 @@ class Search:
         groups, first, last = np.broadcast_arrays(groups, first, last)
         offsets = np.cumsum(self.sizes) - self.sizes
         first, last = ((ranks + offsets[groups])[self.sizes[groups] > 0] for ranks in (first, last))
-        bins = self.first_bins
-        splits: list[Arrays] = []
         while True:
+            bins = self.bins
             in_window = _holding(bins, first, last)
             needed = (bins.low < bins.high) & (in_window | _near(bins, in_window, margin))
             n_rows = self.n_rows[bins.group]
             n_values = bins.size * (n_rows / self.sizes[bins.group])
             large = needed & (n_values > _LARGE * np.sqrt(n_rows))
             if not large.any() or n_values[needed].sum() <= _FEW_VALUES:
-                return self._fetch(bins, needed, splits)
+                self._fetch(needed)
+                return self.bins
             chosen = large & in_window
             if not chosen.any():
                 # A large neighbour often proves to be out of reach once the windows are known.
                 chosen = needed & in_window if (needed & in_window).any() else large
-            splits.append(_plan_split(bins, needed, chosen))
-            bins = self._split(bins, chosen, splits)
+            self._split(chosen)
 
-    def _split(self, bins: TableBins, chosen: NDArray[np.bool], splits: list[Arrays]) -> TableBins:
-        """Replace the `chosen` bins by the pieces that the last of `splits` cuts them into."""
-        rows = self._rows_near(bins.take(chosen), splits).filter("chosen")
-        count = nw.col(COUNT).sum() if self.rows.counted else nw.len()
-        histogram = rows.group_by("parent", "piece").agg(size=count, low=X.min(), high=X.max())
+    def _split(self, chosen: NDArray[np.bool]) -> None:
+        """Replace the `chosen` bins by the pieces of a histogram."""
+        bins = self.bins
+        rows = self._cut(self._rows_near(chosen), _plan_split(bins, chosen, chosen))
+        by_piece = rows.group_by("parent", "piece")
+        histogram = by_piece.agg(size=self.rows.size, low=X.min(), high=X.max())
         found = self.rows.collect(histogram.with_columns(nw.col("size").cast(nw.Int64)))
         order = np.lexsort((found["low"], found["parent"]))
         found = {name: column[order] for name, column in found.items()}
         pieces = TableBins(
             bins.group[found["parent"]], *(found[name] for name in TableBins._fields[1:])
         )
-        return _replaced(bins, chosen, pieces)
+        # A bin that was not cut becomes its own only piece.
+        number = np.arange(chosen.size)
+        self.bins = _replaced(bins._replace(parent=number, piece=0 * number), chosen, pieces)
+        self._splits.append((bins, chosen))
 
-    def _fetch(self, bins: TableBins, chosen: NDArray[np.bool], splits: list[Arrays]) -> TableBins:
+    def _fetch(self, chosen: NDArray[np.bool]) -> None:
         """Replace the `chosen` bins by a bin for each distinct value in them."""
         if not chosen.any():
-            return bins
-        rows = self.rows.join(self._rows_near(bins.take(chosen), splits), _numbered(bins, chosen))
+            return
+        bins = self.bins
+        rows = self.rows.join(self._rows_near(chosen), _numbered(bins, chosen))
         found = self.rows.collect(rows.select(*self.rows.carried, parent="number"))
         ends, values, counts = sort_groups(
             HOST, found["parent"], chosen.size, found["x"], found.get(COUNT)
@@ -132,19 +138,26 @@ class Search:
             np.diff(starts, append=x.size) if counts is None else np.add.reduceat(counts, starts)
         )
         parent, x = parent[starts], x[starts]
-        return _replaced(bins, chosen, TableBins(bins.group[parent], count, x, x, parent, starts))
+        values_as_bins = TableBins(bins.group[parent], count, x, x, parent, starts)
+        self.bins = _replaced(bins, chosen, values_as_bins)
 
-    def _rows_near(self, bins: TableBins, splits: list[Arrays]) -> nw.LazyFrame[Any]:
-        """At least the rows of `bins`, each with the `parent` and `piece` of its bin."""
-        piece = sum(((edge <= X).cast(nw.Int64) for edge in self._edges), nw.lit(0, nw.Int64))
-        rows = self.rows.between(bins.low, bins.high)
+    def _rows_near(self, wanted: NDArray[np.bool]) -> nw.LazyFrame[Any]:
+        """At least the rows of the `wanted` bins, each with the `parent` and `piece` of its bin."""
+        piece = sum((indicator(edge <= X) for edge in self._edges), nw.lit(0, nw.Int64))
+        rows = self.rows.between(self.bins.low[wanted], self.bins.high[wanted])
         rows = rows.select(*self.rows.carried, parent="group", piece=piece)
-        for plan in splits:
-            rows = self.rows.join(rows, plan)
-            rows = rows.select(*self.rows.carried, "chosen", parent="number", piece=_piece(plan))
-            if plan is not splits[-1]:
-                rows = rows.drop("chosen")
-        return rows
+        # The engine repeats each split, but only for the bins that the wanted ones came from.
+        plans, parents = [], self.bins.parent[wanted]
+        for bins, chosen in reversed(self._splits):
+            needed = np.bincount(parents, minlength=chosen.size) > 0
+            plans.append(_plan_split(bins, needed, chosen))
+            parents = bins.parent[needed]
+        return reduce(self._cut, reversed(plans), rows)
+
+    def _cut(self, rows: nw.LazyFrame[Any], plan: Arrays) -> nw.LazyFrame[Any]:
+        """The `rows` of the bins in `plan`, each with its `parent` and `piece` after that split."""
+        rows = self.rows.join(rows, plan)
+        return rows.select(*self.rows.carried, parent="number", piece=_piece(plan))
 
 
 class LazySource(Source):
@@ -200,15 +213,12 @@ class Fetched:
     ) -> None:
         """`margin` is as for `Search.read`, and `for_core` converts the engine's numbers."""
         self.search, self._margin, self._for_core = search, margin, for_core
-        self._windows, self._lock = np.empty((3, 0), np.int64), threading.Lock()
-        self._set_bounds(search.first_bins)
+        self._lock = threading.Lock()
+        self._set_bounds(search.bins)
 
     def add(self, groups: Array, first: Array, last: Array) -> None:
-        """Fetch these windows. A search starts afresh, so it fetches the earlier ones again."""
-        windows = np.reshape(np.broadcast_arrays(groups, first, last), (3, -1))
+        """Fetch these windows. Blocks of a batch may ask from several threads."""
         with self._lock:
-            self._windows = np.concatenate([self._windows, windows], axis=1)
-            groups, first, last = self._windows
             self._set_bounds(self.search.read(groups, first, last, self._margin))
 
     def _set_bounds(self, bins: TableBins) -> None:
@@ -267,7 +277,7 @@ def _piece(plan: Arrays) -> nw.Expr:
     if (plan["chosen"] & ~plan["even"]).any():
         # Pieces 0.8% wide. The constants keep zero and infinity finite, and the two signs apart.
         size = (X.cast(nw.Float64).abs() + 5e-324).log() * 128 + (100_000 + _SHIFT)
-        signed = size.clip(upper_bound=1e6).floor() * (1 - 2 * (X < 0).cast(nw.Int32))
+        signed = size.clip(upper_bound=1e6).floor() * (1 - 2 * indicator(X < 0))
         piece = nw.when("chosen").then(signed).otherwise(piece)
     if plan["even"].any():
         share = (X - nw.col("origin")).cast(nw.Float64) / nw.col("span")
@@ -276,13 +286,11 @@ def _piece(plan: Arrays) -> nw.Expr:
 
 
 def _replaced(bins: TableBins, chosen: NDArray[np.bool], pieces: TableBins) -> TableBins:
-    """`bins` with `pieces` in place of the `chosen` ones. Any other becomes its own only piece."""
+    """`bins` with `pieces` in place of the `chosen` ones."""
     totals = np.zeros_like(bins.size)
     np.add.at(totals, pieces.parent, pieces.size)
     check_unchanged(bins.size * chosen, totals)
-    number = np.arange(chosen.size)
-    others = bins._replace(parent=number, piece=0 * number).take(~chosen)
-    places = np.searchsorted(pieces.parent, others.parent)
+    others, places = bins.take(~chosen), np.searchsorted(pieces.parent, np.flatnonzero(~chosen))
     return TableBins(*(np.insert(a, places, b) for a, b in zip(pieces, others, strict=True)))
 
 

@@ -30,7 +30,7 @@ from quantboot._designs.weighted_scores import (
     tail_spread_rank,
 )
 from quantboot._frames.columns import CLUSTER, COUNT, STRATUM, TIME
-from quantboot._frames.engines import Arrays, X, check_unchanged
+from quantboot._frames.engines import Arrays, X, check_unchanged, indicator
 from quantboot._frames.narrowing import Search
 from quantboot._ranks import estimate_ranks
 from quantboot._settings import Settings
@@ -87,7 +87,13 @@ class SqlScores(Scores):
         table["most"], groups = np.broadcast_to(most, len(means)), table["group"]
         for i in range(len(settings.q)):
             table[f"lower{i}"], table[f"upper{i}"] = limits[groups, i].T
-            table[f"tied{i}"], table[f"mean{i}"] = tied[groups, i], means[:, i]
+            # A value at the estimate has the score `base`. One above or below it is a step away.
+            own = tied[groups, i]
+            table[f"base{i}"], table[f"up{i}"], table[f"down{i}"] = (
+                own - means[:, i],
+                1 - own,
+                1 + own,
+            )
         found = search.rows.collect(self._sum_by_group(_scored(search, table, len(settings.q))))
 
         def column(name: str) -> np.ndarray:
@@ -144,7 +150,7 @@ class SqlScores(Scores):
         terms = {"squared_size": size * size}
         if self._search.is_weighted:
             terms["fourth_size"] = size * size * size * size
-            terms |= {f"above{i}": (nw.col(f"v{i}") > 0).cast(nw.Int32) * 1.0 for i in each_q}
+            terms |= {f"above{i}": indicator(nw.col(f"v{i}") > 0).cast(nw.Float64) for i in each_q}
         for i in each_q:
             square = nw.col(f"v{i}") * nw.col(f"v{i}")
             terms[f"square{i}"] = square
@@ -152,7 +158,7 @@ class SqlScores(Scores):
             terms[f"fourth{i}"] = square * square
         if self._controls is not None:
             controls = {"group": np.arange(self._controls.size), "control": self._controls}
-            is_control = (nw.col("group") == nw.col("control")).cast(nw.Int32)
+            is_control = indicator(nw.col("group") == nw.col("control"))
             in_control = {f"c{i}": nw.col(f"v{i}") * is_control for i in each_q}
             clusters = self._search.rows.join(clusters, controls).with_columns(**in_control)
             for i in each_q:
@@ -182,8 +188,8 @@ def _totals(search: Search, limits: np.ndarray, label: str) -> nw.LazyFrame[Any]
     terms = {"size": weight}
     for i in range(limits.shape[1]):
         table[f"lower{i}"], table[f"upper{i}"] = limits[:, i].T
-        terms[f"above{i}"] = (nw.col(f"lower{i}") < X).cast(nw.Int64) * weight
-        terms[f"below{i}"] = (nw.col(f"upper{i}") > X).cast(nw.Int64) * weight
+        terms[f"above{i}"] = indicator(nw.col(f"lower{i}") < X) * weight
+        terms[f"below{i}"] = indicator(nw.col(f"upper{i}") > X) * weight
     values = rows.join(rows.present(), table).select("group", label, **terms)
     return values.group_by("group", label).agg(nw.col(*terms).sum())
 
@@ -215,16 +221,16 @@ def _means_of_strata(
 def _scored(search: Search, table: Arrays, n_quantiles: int) -> nw.LazyFrame[Any]:
     """A row for each unit of each group, with its size, and its scores as ``v0`` and so on."""
     rows = search.rows
-    weight = nw.col(COUNT) if rows.counted else nw.lit(1, nw.Int64)
-    terms = {"size": weight, "leverage": weight / nw.col("total")}
+    terms = {"leverage": 1 / nw.col("total")}
     for i in range(n_quantiles):
-        unless_above = nw.when(nw.col(f"upper{i}") > X).then(-1.0).otherwise(nw.col(f"tied{i}"))
-        sign = nw.when(nw.col(f"lower{i}") < X).then(1.0).otherwise(unless_above)
-        terms[f"v{i}"] = weight * (sign - nw.col(f"mean{i}"))
-    is_clustered = CLUSTER in rows.rows.collect_schema()
-    keys = ["group", "most", CLUSTER] if is_clustered else ["group", "most"]
-    units = rows.join(rows.present(), table).select(*keys, **terms)
-    if is_clustered:
-        units = units.group_by(*keys).agg(nw.col(*terms).sum())
+        # Engines do arithmetic much faster than they choose between cases.
+        above = indicator(nw.col(f"lower{i}") < X) * nw.col(f"up{i}")
+        below = indicator(nw.col(f"upper{i}") > X) * nw.col(f"down{i}")
+        terms[f"v{i}"] = nw.col(f"base{i}") + above - below
+    units = rows.join(rows.present(), table).with_columns(**terms)
+    if rows.counted:
+        units = units.with_columns(nw.col(*terms) * nw.col(COUNT), size=nw.col(COUNT))
+    if CLUSTER in rows.rows.collect_schema():
+        units = units.group_by("group", "most", CLUSTER).agg(nw.col(*terms).sum(), size=rows.size)
     left = 1 - nw.min_horizontal("leverage", "most")
     return units.with_columns(nw.col(f"v{i}") / left for i in range(n_quantiles))

@@ -15,7 +15,7 @@ import numpy as np
 from quantboot._backends import HOST
 from quantboot._designs.strata import balance
 from quantboot._frames.columns import CLUSTER, COUNT, STRATUM, WEIGHT
-from quantboot._frames.engines import MetricRows, X
+from quantboot._frames.engines import MetricRows, X, indicator
 from quantboot._frames.narrowing import Search
 from quantboot._sources.weighted import power_above
 
@@ -52,7 +52,7 @@ def weigh(
     rows = replace(rows, counted=True, scales=table | {"power": np.ravel(power)[places[0]]})
 
     tests = [edge > X for edge in edges] + [nw.lit(True)]
-    terms = {f"below{i}": test.cast(nw.Int64) * nw.col(COUNT) for i, test in enumerate(tests)}
+    terms = {f"below{i}": indicator(test) * nw.col(COUNT) for i, test in enumerate(tests)}
     query = rows.present().select("group", **terms).group_by("group").agg(nw.col(*terms).sum())
     found = rows.collect(query.with_columns(nw.col(*terms).cast(nw.Int64)))
     below = np.zeros((shape[0], len(terms)), np.int64)
