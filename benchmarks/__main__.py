@@ -17,6 +17,7 @@ NAMES = (
     "jax",
     "tables",
     "experiment",
+    "warehouse",
     "parquet",
     "cli",
     "gpu",

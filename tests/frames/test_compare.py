@@ -240,8 +240,9 @@ def with_gaps():
 )
 def test_rows_left_out_are_reported(make, cluster, first, message):
     data, table = with_gaps()
+    frame = make(table)
     with pytest.warns(UserWarning, match=f"3 rows with no 'arm'; {message}") as caught:
-        found = compared(make(table), cluster=cluster)
+        found = compared(frame, cluster=cluster)
     assert len(caught) == 1
     assert_as_by_hand(
         found, {name: column[first:] for name, column in data.items()}, cluster=cluster

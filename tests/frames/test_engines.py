@@ -7,7 +7,7 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from tables import LAZY, assert_as_by_hand, check, columns_of, compared, events
 
@@ -108,6 +108,7 @@ def test_extreme_values(library, data):
             ]
         )
     )
+    assume((library, dtype) != ("ibis-postgres", "uint64"))  # It has no unsigned integers.
     pool = np.array(data.draw(st.lists(element, min_size=1, max_size=30)), dtype)
     values = np.random.default_rng(0).choice(pool, 4000)
     q = data.draw(st.lists(st.sampled_from(PERCENTILES), min_size=1, max_size=6))
@@ -135,7 +136,7 @@ def test_ties_near_a_window_are_whole_and_any_other_rank_is_fetched(
         [[*(np.sum(x[group == g] < e) for e in edges), np.sum(group == g)] for g in range(3)]
     )
     frame = nw.from_native(LAZY[library](pa.table({"key": group, "x": x})))
-    groups = frame.select("key", group="key").unique()
+    groups = frame.group_by("key").agg(group=nw.col("key").min())
     rows = MetricRows(frame, groups, ("key",), False, x.dtype, engines.engine_for(frame))
     centres = (below[:, -1:] * q).astype(int)
     first, last = np.maximum(centres - 20, 1), np.minimum(centres + 20, below[:, -1:])
@@ -188,8 +189,20 @@ def test_only_the_windows_are_collected(make, queries, order):
     assert sum(others) < 4 * 16 * np.sqrt(n)
 
 
+def test_clusters_go_on_from_the_search_for_their_estimates(make, queries):
+    data = events(N, variants="ab", users=N)
+    data["ms"].sort()  # so that the guess is wrong, and a histogram is needed
+    check(make, data, q=0.9)
+    n_plain = len(queries)
+    queries.clear()
+    check(make, data, q=0.9, cluster="user")
+    # One looks for shared clusters, one fetches the estimates, and one makes the sums.
+    assert len(queries) == n_plain + 3
+
+
 def test_a_good_guess_takes_two_scans_even_for_arms_far_apart(make, queries, monkeypatch):
     monkeypatch.setattr(narrowing, "_FEW_VALUES", 100_000)
+    monkeypatch.setattr(engines._Ibis, "is_remote", False)  # or it would scan again, to fetch less
     data = events(1_000_000, variants="ab")
     data["ms"][data["arm"] == "b"] *= 2
     check(make, data, q=[0.1, 0.9])

@@ -72,8 +72,9 @@ def test_missing_values(make):
     data = events()
     data["ms"][data["arm"] == "a"] = np.nan
     data["ms"][np.argmax(data["arm"] == "b")] = np.nan
+    frame = make(pa.table(data))
     with pytest.warns(qb.UnreliableIntervalWarning) as caught:
-        table = qb.summarize(make(pa.table(data)), value="ms", by="arm", nan_policy="propagate")
+        table = qb.summarize(frame, value="ms", by="arm", nan_policy="propagate")
     assert np.isnan(columns_of(table)["estimate"]).tolist() == [True, True, False]
     assert str(caught[0].message).splitlines()[1:] == [
         "arm='a', metric='ms': The sample has no values.",

@@ -222,5 +222,5 @@ def test_two_columns_of_ids_are_refused_before_any_comparison():
 @pytest.mark.filterwarnings("ignore:Dask support is moving")
 def test_a_lazy_frame_of_another_engine_is_refused():
     frame = pytest.importorskip("dask.dataframe").from_pandas(pd.DataFrame(events()))
-    with pytest.raises(TypeError, match="Polars, DuckDB and Spark"):
+    with pytest.raises(TypeError, match="Polars, DuckDB, Spark and Ibis"):
         compared(frame)

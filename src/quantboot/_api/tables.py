@@ -61,8 +61,8 @@ def compare(
     ----------
     frame : table
         One row for each event: a pandas, Polars or PyArrow table, or a Polars lazy frame, DuckDB
-        relation or Spark data frame. The lazy ones stay in their engine, which scans them a few
-        times and hands over only the values near each quantile.
+        relation, Spark data frame or Ibis table. The lazy ones stay in their engine, which scans
+        them a few times and hands over only the values near each quantile.
     value : str or sequence of str
         The metrics: columns of numbers, booleans or durations. Durations are reported in seconds.
     variant : str
@@ -122,10 +122,11 @@ def compare(
     Returns
     -------
     table
-        An eager frame of the library of `frame`, or a PyArrow table for DuckDB and Spark. It has
-        a row for each segment, metric, variant and quantile, with the `by` columns and ``metric,
-        variant, q, n_control, n_treatment, control, treatment, estimate, low, high, pvalue,
-        reliable``. Where a segment lacks the control or a variant, the row is NaN and not reliable.
+        An eager frame of the library of `frame`, or a PyArrow table for DuckDB, Spark and Ibis. It
+        has a row for each segment, metric, variant and quantile, with the `by` columns and
+        ``metric, variant, q, n_control, n_treatment, control, treatment, estimate, low, high,
+        pvalue, reliable``. Where a segment lacks the control or a variant, the row is NaN and not
+        reliable.
 
     Warns
     -----

@@ -48,16 +48,17 @@ def open_table(
     frame = nw.from_native(native, pass_through=True)
     if not isinstance(frame, nw.DataFrame | nw.LazyFrame):
         raise TypeError(
-            "`frame` must be a pandas, Polars, PyArrow, DuckDB or Spark table, "
+            "`frame` must be a pandas, Polars, PyArrow, DuckDB, Spark or Ibis table, "
             f"not {type(native).__name__}. For a file, pass polars.scan_parquet(path) or "
             "duckdb.read_parquet(path), and for a query connection.sql(query)."
         )
     if isinstance(frame, nw.LazyFrame):
-        names, numbered = engine_for(frame).numbered(frame.to_native())
-        frame = nw.from_native(numbered)
+        engine = engine_for(frame)
+        names, numbered = engine.numbered(frame.to_native())
+        frame, dtypes = nw.from_native(numbered), engine.dtypes(numbered)
     else:
-        names = frame.columns
-    columns = find_columns(names, frame.collect_schema().dtypes(), arguments)
+        names, dtypes = frame.columns, frame.schema.dtypes()
+    columns = find_columns(names, dtypes, arguments)
     check_names(columns)
     columns = replace(columns, steps=_step_of_each_metric(steps, columns))
 

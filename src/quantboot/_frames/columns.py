@@ -243,7 +243,9 @@ def not_numbers(
     dtype = columns.dtypes[column]
     if dtype not in (nw.String, nw.Categorical, nw.Enum):
         return TypeError(f"{_must_hold(column, columns)}, not {dtype}.")
-    texts = rows.select(nw.col(column).cast(nw.String)).filter(~nw.col(column).is_null())
+    # Ibis takes an enum of PostgreSQL for text and skips the cast, but `concat_str` converts it.
+    as_text = nw.concat_str(nw.col(column).cast(nw.String), nw.lit("")).alias(column)
+    texts = rows.filter(~nw.col(column).is_null()).select(as_text)
     cells = collect(texts.filter(~nw.col(column).str.contains(_NUMBER)).head(1))
     cells = cells if len(cells) else collect(texts.head(1))
     return _holds_text(cells.item(), column, columns, rows.implementation)

@@ -5,6 +5,7 @@ Queries are written in narwhals. The adapters hold the few steps that it cannot 
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -70,12 +71,13 @@ class MetricRows:
         if gaps.size >= _MOST_RANGES:
             gaps = gaps[:0]
         ranges = map(loosened, lows[np.r_[0, gaps + 1]].tolist(), highs[np.r_[gaps, -1]].tolist())
-        return self._with_group(self.rows.filter(reduce(or_, (X.is_between(*r) for r in ranges))))
+        tests = (X.is_between(literal(low), literal(high)) for low, high in ranges)
+        return self._with_group(self.rows.filter(reduce(or_, tests)))
 
     def join(self, rows: nw.LazyFrame[Any], table: Arrays) -> nw.LazyFrame[Any]:
         """Keep the `rows` that match `table` in the columns they share, and add its others."""
         uploaded = nw.from_native(self.engine.upload(self.rows.to_native(), table))
-        return rows.join(uploaded, on=[n for n in rows.collect_schema().names() if n in table])
+        return self.engine.join(rows, uploaded, [n for n in rows.collect_schema() if n in table])
 
     def collect(self, query: nw.LazyFrame[Any]) -> Arrays:
         """Run a query whose result is all numbers."""
@@ -87,7 +89,7 @@ class MetricRows:
             rows = nw.from_native(self.engine.nan_to_null(rows.to_native(), ["x"]))
         rows = rows.filter(~X.is_null())
         if self.keys:
-            rows = rows.join(self.groups, on=list(self.keys))
+            rows = self.engine.join(rows, self.groups, list(self.keys))
         else:
             rows = rows.with_columns(group=nw.lit(0, nw.Int64))
         if self.scales is None:
@@ -101,6 +103,11 @@ class MetricRows:
 def indicator(condition: nw.Expr) -> nw.Expr:
     """1 or 0. PostgreSQL converts a boolean to this type of number, and to no other."""
     return condition.cast(nw.Int32)
+
+
+def literal(value: float) -> nw.Expr:
+    """A value of a metric. Ibis 12 takes any integer for a signed one unless it is told."""
+    return nw.lit(value, nw.UInt64 if isinstance(value, int) and value >= 2**63 else None)
 
 
 def loosened(low: float, high: float) -> tuple[float, float]:
@@ -125,6 +132,18 @@ class Engine(ABC):
 
     #: The quickest type in which the engine can sum a condition.
     countable: nw.dtypes.DType = nw.Boolean()
+    #: Whether its rows may come over a network, so that another scan is better than a large fetch.
+    is_remote = False
+
+    def dtypes(self, frame: NativeTable) -> list[nw.dtypes.DType]:
+        """The types of all columns. That of a duration has the unit of its ticks."""
+        return nw.from_native(frame).collect_schema().dtypes()
+
+    def join(
+        self, rows: nw.LazyFrame[Any], small: nw.LazyFrame[Any], on: list[str]
+    ) -> nw.LazyFrame[Any]:
+        """The `rows` that match a row of the `small` table, with its other columns."""
+        return rows.join(small, on=on)
 
     @abstractmethod
     def numbered(self, frame: NativeTable) -> tuple[list[str], NativeTable]:
@@ -165,9 +184,11 @@ def engine_for(frame: nw.LazyFrame[Any]) -> Engine:
         return _Polars()
     if frame.implementation.is_pyspark() or frame.implementation.is_pyspark_connect():
         return _Spark()
+    if frame.implementation.is_ibis():
+        return _Ibis()
     raise TypeError(
         f"`frame` is a lazy {frame.implementation} frame. The lazy frames supported are those of "
-        "Polars, DuckDB and Spark: convert it to one, or collect it first."
+        "Polars, DuckDB, Spark and Ibis: convert it to one, or collect it first."
     )
 
 
@@ -243,6 +264,104 @@ class _Spark(Engine):
         )
         schema = frame.select(*keys, self._sql.lit(0).cast("long").alias("group")).schema
         return found, self._sql.broadcast(frame.sparkSession.createDataFrame(groups, schema))
+
+
+class _Ibis(Engine):
+    """Ibis tables, whose SQL Ibis writes for each warehouse.
+
+    Every query is a SELECT, which a role that may only read can run. None holds a label, and the
+    caller's column names appear only as Ibis quotes them.
+    """
+
+    countable = nw.Int32()
+    is_remote = True
+
+    def __init__(self) -> None:
+        self._arrow = require("pyarrow", extra="ibis")
+        self._ibis = import_module("ibis")
+
+    def numbered(self, frame: NativeTable) -> tuple[list[str], NativeTable]:
+        names = list(frame.columns)
+        return names, frame.select(**{f"column{at}": frame[name] for at, name in enumerate(names)})
+
+    def dtypes(self, frame: NativeTable) -> list[nw.dtypes.DType]:
+        # Ibis 12 says that PostgreSQL's intervals are whole seconds, though they hold microseconds.
+        schema = {n: "interval('us')" if t.is_interval() else t for n, t in frame.schema().items()}
+        return super().dtypes(self._ibis.table(schema))
+
+    def join(
+        self, rows: nw.LazyFrame[Any], small: nw.LazyFrame[Any], on: list[str]
+    ) -> nw.LazyFrame[Any]:
+        # Without a view, Ibis 12 merges successive joins and loses a key computed between them.
+        left, right = rows.select(nw.all()).to_native().view(), small.to_native()
+        # A planner has no statistics on the small tables. With inner joins, PostgreSQL's expects
+        # one row where there are millions, and picks a plan that takes quadratic time. It plans
+        # an outer join well, but makes it an inner one if it sees that nulls are dropped later.
+        # The roundabout filter and the filling of nulls keep it from seeing that.
+        joined = left.left_join(right, on, rname="matched_{name}")
+        matched = joined.filter(joined[f"matched_{on[0]}"].isnull().ifelse(None, 1).notnull())
+        added = {n: t for n, t in right.schema().items() if n not in on}
+        filled = {n: matched[n].fill_null(False if t.is_boolean() else 0) for n, t in added.items()}
+        return nw.from_native(matched.select(*left.columns, **filled))
+
+    def project(self, frame: NativeTable, columns: Columns) -> NativeTable:
+        chosen = frame.select(**{name: f"column{at}" for name, at in columns.positions.items()})
+        timed = [name for name in columns.metrics if columns.dtypes[name] == nw.Duration]
+        return _mutated(chosen, {name: self._microseconds(chosen[name]) for name in timed})
+
+    def nan_to_null(self, frame: NativeTable, names: Sequence[str]) -> NativeTable:
+        # DuckDB 2.0 answers a plain `isnan` from the range that a Parquet file records, which is
+        # blind to NaN. Adding infinity makes it read the values.
+        is_nan = {name: (frame[name].abs() + math.inf).isnan() for name in names}
+        return _mutated(frame, {name: is_nan[name].ifelse(None, frame[name]) for name in names})
+
+    def upload(self, beside: NativeTable, table: Mapping[str, np.ndarray]) -> NativeTable:
+        # `ibis.memtable` would create a table in the warehouse. So this one travels in the query,
+        # as a string of lines whose columns have fixed widths.
+        texts = [(x.astype(int) if x.dtype == bool else x).astype(str) for x in table.values()]
+        widths = [int(np.strings.str_len(text).max()) for text in texts]
+        lines = reduce(np.add, map(np.strings.ljust, texts, widths))
+        rows = self._ibis.literal(",".join(lines)).split(",").name("line").as_table().unnest("line")
+        columns, start = {}, 0
+        for (name, x), width in zip(table.items(), widths, strict=True):
+            text = rows["line"].substr(start, width).rstrip()
+            columns[name] = text == "1" if x.dtype == bool else text.cast(x.dtype.name)
+            start += width
+        # Without `distinct`, PostgreSQL parses a line again for each event that is joined to it.
+        return rows.select(**columns).distinct()
+
+    def collect(self, frame: NativeTable) -> NativeTable:
+        # Ibis 12 cannot hand durations to Arrow exactly, nor types such as UUID at all.
+        types = nw.from_native(frame).collect_schema()
+        timed = {n: self._microseconds(frame[n]) for n in types if types[n] == nw.Duration}
+        others = {n: frame[n].cast("string") for n in types if types[n] == nw.Unknown}
+        found = _mutated(frame, timed | others).to_pyarrow()
+        for name in timed:
+            durations = found[name].cast(self._arrow.duration("us"))
+            found = found.set_column(found.column_names.index(name), name, durations)
+        return found
+
+    def collect_groups(
+        self, frame: NativeTable, keys: Sequence[str]
+    ) -> tuple[NativeTable, NativeTable]:
+        # No literal stands for a label of every type in every warehouse. So the labels stay there,
+        # and each query finds and numbers them anew, in the same order.
+        if not keys:
+            return self.collect(frame), frame.select(group=0)
+        lacks_a_key = reduce(or_, (frame[key].isnull() for key in keys))
+        number = self._ibis.row_number().over(order_by=[lacks_a_key, *keys])
+        numbered = frame.mutate(group=number)
+        found = self.collect(numbered).sort_by("group").select(list(frame.columns))
+        return found, numbered.select(*keys, "group")
+
+    def _microseconds(self, duration: Any) -> Any:
+        """Ibis has no conversion from a duration to a number, but it has one from a timestamp."""
+        moment = self._ibis.timestamp("1970-01-01") + duration
+        return moment.truncate("s").epoch_seconds().cast("int64") * 10**6 + moment.microsecond()
+
+
+def _mutated(frame: NativeTable, columns: Mapping[str, Any]) -> NativeTable:
+    return frame.mutate(**columns) if columns else frame
 
 
 class _DuckDB(Engine):

@@ -30,7 +30,7 @@ from quantboot._frames.columns import (
     checked_weights,
     not_numbers,
 )
-from quantboot._frames.engines import MetricRows, engine_for, indicator, loosened
+from quantboot._frames.engines import MetricRows, engine_for, indicator, literal, loosened
 from quantboot._frames.labels import factorize, plain
 from quantboot._frames.layout import Batch, Metric, no_batches, one_batch
 from quantboot._frames.narrowing import Fetched, LazySource, Search
@@ -52,7 +52,7 @@ _OWN_DEVIATIONS, _SHARED_DEVIATIONS = 3.5, 32
 
 
 class LazyTable:
-    """A Polars lazy frame, a DuckDB relation or a Spark data frame, with numbered columns."""
+    """A lazy frame of Polars, DuckDB, Spark or Ibis, with numbered columns."""
 
     def __init__(
         self, frame: nw.LazyFrame[Any], columns: Columns, settings: Settings, design: Design
@@ -136,7 +136,9 @@ class LazyTable:
     def _as_numbers(self, column: str) -> nw.Expr:
         """A column in the type that it is ranked in, and null in a row that lacks a label."""
         if self.columns.is_numeric(column):
-            numbers = nw.col(column).cast(self.columns.number_type(column))
+            is_boolean = self.columns.dtypes[column] == nw.Boolean
+            numbers = indicator(nw.col(column)) if is_boolean else nw.col(column)
+            numbers = numbers.cast(self.columns.number_type(column))
         elif self.is_empty(column):  # The reader of a file may give an empty column any type.
             numbers = nw.lit(None, nw.Float64)
         else:
@@ -163,7 +165,7 @@ class LazyTable:
     def _with_checked_weights(self) -> nw.LazyFrame[Any]:
         """The rows whose weight is not zero, with the weight as a float. By default it is 1."""
         if WEIGHT not in self.columns.names:
-            return self._rows.with_columns(nw.lit(1.0, nw.Float64).alias(WEIGHT))
+            return self._rows.with_columns(nw.lit(1).cast(nw.Float64).alias(WEIGHT))
         weight = nw.col(WEIGHT)
         rows = self._rows.with_columns(self._as_numbers(WEIGHT).cast(nw.Float64))
         reals = self._nan_to_null(rows.select(WEIGHT), WEIGHT)
@@ -229,7 +231,8 @@ class LazyTable:
         columns, keys = self.columns, self.columns.keys
         tests: dict[str, nw.Expr] = {}
         for metric, edges in self._edges.items():
-            tests |= {f"{metric}_{i}": nw.col(metric) < edge for i, edge in enumerate(edges)}
+            for i, edge in enumerate(edges):
+                tests[f"{metric}_{i}"] = nw.col(metric) < literal(edge)
             tests[f"{metric}_{len(edges)}"] = ~nw.col(metric).is_null()
         if columns.counted:
             terms = {name: indicator(test) * nw.col(COUNT) for name, test in tests.items()}

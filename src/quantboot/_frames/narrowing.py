@@ -22,14 +22,14 @@ from numpy.typing import NDArray
 
 from quantboot._backends import HOST
 from quantboot._frames.columns import COUNT
-from quantboot._frames.engines import Arrays, MetricRows, X, check_unchanged, indicator
+from quantboot._frames.engines import Arrays, MetricRows, X, check_unchanged, indicator, literal
 from quantboot._sources import Source
 from quantboot._sources.dtypes import extremes
 from quantboot._sources.grouped import GroupedSource, sort_groups
 from quantboot._sources.weighted import size_of_weights
 from quantboot._types import Array
 
-# It is quicker to fetch this many values than to scan the table again.
+# It is quicker to fetch this many values than to scan the table again, if the engine is local.
 _FEW_VALUES = 2**22
 # A bin is large if it holds more than this times sqrt(n) values, which is two or three windows.
 _LARGE = 16
@@ -86,6 +86,7 @@ class Search:
         groups, first, last = np.broadcast_arrays(groups, first, last)
         offsets = np.cumsum(self.sizes) - self.sizes
         first, last = ((ranks + offsets[groups])[self.sizes[groups] > 0] for ranks in (first, last))
+        few_values = 0 if self.rows.engine.is_remote else _FEW_VALUES
         while True:
             bins = self.bins
             in_window = _holding(bins, first, last)
@@ -93,14 +94,16 @@ class Search:
             n_rows = self.n_rows[bins.group]
             n_values = bins.size * (n_rows / self.sizes[bins.group])
             large = needed & (n_values > _LARGE * np.sqrt(n_rows))
-            if not large.any() or n_values[needed].sum() <= _FEW_VALUES:
+            if not large.any() or n_values[needed].sum() <= few_values:
                 self._fetch(needed)
                 return self.bins
-            chosen = large & in_window
-            if not chosen.any():
+            if (large & in_window).any():
+                self._split(large & in_window)
+            elif (needed & in_window).any():
                 # A large neighbour often proves to be out of reach once the windows are known.
-                chosen = needed & in_window if (needed & in_window).any() else large
-            self._split(chosen)
+                self._fetch(needed & ~large)
+            else:
+                self._split(large)
 
     def _split(self, chosen: NDArray[np.bool]) -> None:
         """Replace the `chosen` bins by the pieces of a histogram."""
@@ -125,7 +128,10 @@ class Search:
             return
         bins = self.bins
         rows = self.rows.join(self._rows_near(chosen), _numbered(bins, chosen))
-        found = self.rows.collect(rows.select(*self.rows.carried, parent="number"))
+        rows = rows.select(*self.rows.carried, parent="number")
+        if self.rows.engine.is_remote:  # Each tie then travels as one row.
+            rows = rows.group_by("parent", "x").agg(self.rows.size.alias(COUNT))
+        found = self.rows.collect(rows)
         ends, values, counts = sort_groups(
             HOST, found["parent"], chosen.size, found["x"], found.get(COUNT)
         )
@@ -143,7 +149,7 @@ class Search:
 
     def _rows_near(self, wanted: NDArray[np.bool]) -> nw.LazyFrame[Any]:
         """At least the rows of the `wanted` bins, each with the `parent` and `piece` of its bin."""
-        piece = sum((indicator(edge <= X) for edge in self._edges), nw.lit(0, nw.Int64))
+        piece = sum((indicator(literal(edge) <= X) for edge in self._edges), nw.lit(0, nw.Int64))
         rows = self.rows.between(self.bins.low[wanted], self.bins.high[wanted])
         rows = rows.select(*self.rows.carried, parent="group", piece=piece)
         # The engine repeats each split, but only for the bins that the wanted ones came from.
@@ -275,8 +281,9 @@ def _piece(plan: Arrays) -> nw.Expr:
     """The piece of its bin that a row falls in. It never falls as the value rises."""
     piece = nw.lit(0.0)
     if (plan["chosen"] & ~plan["even"]).any():
-        # Pieces 0.8% wide. The constants keep zero and infinity finite, and the two signs apart.
-        size = (X.cast(nw.Float64).abs() + 5e-324).log() * 128 + (100_000 + _SHIFT)
+        # So high a root is nearly a logarithm, which Ibis would have PostgreSQL compute slowly, in
+        # decimals. Pieces are 0.8% wide near 1, and within a factor of two of that everywhere.
+        size = X.cast(nw.Float64).abs() ** 2.0**-10 * 2**17 + _SHIFT
         signed = size.clip(upper_bound=1e6).floor() * (1 - 2 * indicator(X < 0))
         piece = nw.when("chosen").then(signed).otherwise(piece)
     if plan["even"].any():

@@ -87,13 +87,9 @@ class SqlScores(Scores):
         table["most"], groups = np.broadcast_to(most, len(means)), table["group"]
         for i in range(len(settings.q)):
             table[f"lower{i}"], table[f"upper{i}"] = limits[groups, i].T
-            # A value at the estimate has the score `base`. One above or below it is a step away.
-            own = tied[groups, i]
-            table[f"base{i}"], table[f"up{i}"], table[f"down{i}"] = (
-                own - means[:, i],
-                1 - own,
-                1 + own,
-            )
+            # A value at the estimate scores `base`. One above or below it is a step up or down.
+            table[f"base{i}"] = tied[groups, i] - means[:, i]
+            table[f"up{i}"], table[f"down{i}"] = 1 - tied[groups, i], 1 + tied[groups, i]
         found = search.rows.collect(self._sum_by_group(_scored(search, table, len(settings.q))))
 
         def column(name: str) -> np.ndarray:

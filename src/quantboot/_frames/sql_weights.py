@@ -15,7 +15,7 @@ import numpy as np
 from quantboot._backends import HOST
 from quantboot._designs.strata import balance
 from quantboot._frames.columns import CLUSTER, COUNT, STRATUM, WEIGHT
-from quantboot._frames.engines import MetricRows, X, indicator
+from quantboot._frames.engines import MetricRows, X, indicator, literal
 from quantboot._frames.narrowing import Search
 from quantboot._sources.weighted import power_above
 
@@ -28,11 +28,13 @@ def weigh(
     With strata, `partners` has the group that each is balanced against, or -1 if it is not needed.
     The second result is then the thinnest stratum of each, as `balance` gives it.
     """
-    by_stratum = rows.present().group_by("group", STRATUM)
-    sums = {"total": nw.col(WEIGHT).sum(), "n": nw.len()}
+    present, sums = rows.present(), {"total": nw.col(WEIGHT).sum(), "n": nw.len()}
     if partners is not None and CLUSTER in rows.rows.collect_schema():
-        sums["clusters"] = nw.col(CLUSTER).n_unique()
-    found = rows.collect(by_stratum.agg(**sums))
+        # Clusters are counted in two steps, as PostgreSQL rejects the `n_unique` of narwhals 2.31.
+        present = present.group_by("group", STRATUM, CLUSTER).agg(**sums)
+        sums = {"total": nw.col("total").sum(), "n": nw.col("n").sum(), "clusters": nw.len()}
+    by_stratum = present.group_by("group", STRATUM).agg(**sums)
+    found = rows.collect(by_stratum.with_columns(nw.col("n").cast(nw.Int64)))
     totals: np.ndarray = np.zeros(shape)
     counts: np.ndarray = np.zeros(shape)
     places = found["group"], found[STRATUM]
@@ -51,7 +53,7 @@ def weigh(
     table = {"group": places[0], STRATUM: places[1], "scale": scales[places]}
     rows = replace(rows, counted=True, scales=table | {"power": np.ravel(power)[places[0]]})
 
-    tests = [edge > X for edge in edges] + [nw.lit(True)]
+    tests = [literal(edge) > X for edge in edges] + [nw.lit(True)]
     terms = {f"below{i}": indicator(test) * nw.col(COUNT) for i, test in enumerate(tests)}
     query = rows.present().select("group", **terms).group_by("group").agg(nw.col(*terms).sum())
     found = rows.collect(query.with_columns(nw.col(*terms).cast(nw.Int64)))

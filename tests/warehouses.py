@@ -1,0 +1,110 @@
+"""Ibis tables over DuckDB, and over the PostgreSQL that `nox -s postgres` starts."""
+
+import os
+import uuid
+import warnings
+from functools import cache
+
+import duckdb
+import ibis
+import numpy as np
+import pyarrow as pa
+
+import quantboot as qb
+
+#: The folder that has the server's socket.
+SERVER = os.environ.get("QUANTBOOT_POSTGRES")
+
+
+def in_duckdb(table):
+    connection = duckdb.connect()
+    connection.from_arrow(table).create("events")
+    return ibis.duckdb.from_connection(connection).table("events")
+
+
+@cache
+def owner():
+    """The connection that sets up tables. quantboot never sees it."""
+    import psycopg
+
+    return psycopg.connect(host=SERVER, port=5432, user="owner", dbname="postgres", autocommit=True)
+
+
+@cache
+def reader():
+    """An Ibis connection whose role may only read, and whose transactions are all read-only."""
+    role = f"reader{os.getpid()}"
+    owner().execute(f"CREATE ROLE {role} LOGIN IN ROLE pg_read_all_data")
+    owner().execute(f"ALTER ROLE {role} SET default_transaction_read_only = on")
+    return ibis.postgres.connect(host=SERVER, user=role, database="postgres")
+
+
+def new_name():
+    return f"t{uuid.uuid4().hex}"
+
+
+def quoted(name):
+    return '"' + name.replace('"', '""') + '"'
+
+
+def in_postgres(table):
+    name = new_name()
+    columns = ", ".join(f"{quoted(field.name)} {_sql_type(field.type)}" for field in table.schema)
+    owner().execute(f"CREATE TABLE {name} ({columns})")
+    with owner().cursor().copy(f"COPY {name} FROM STDIN") as copy:
+        for row in zip(*(column.to_pylist() for column in table.columns), strict=True):
+            copy.write_row(row)
+    owner().execute(f"ANALYZE {name}")
+    return reader().table(name)
+
+
+def _sql_type(kind):
+    if pa.types.is_duration(kind):
+        return "interval"
+    if pa.types.is_null(kind):
+        return "text"
+    schema = ibis.Schema.from_pyarrow(pa.schema({"column": kind}))
+    return schema.to_sqlglot_column_defs("postgres")[0].kind.sql("postgres")
+
+
+#: Options of `compare` for the table of `every_design`.
+DESIGNS = {
+    "plain": {"by": "site", "method": "multinomial", "simultaneous": True},
+    "count": {"count": "times", "value": "whole", "resolution": 1},
+    "cluster": {"cluster": "user", "by": "site", "sequential_size": 5000},
+    "pairs": {"cluster": "guest", "paired": True, "relative": True, "margin": 0.01},
+    "run": {"run": "day", "paired": True},
+    "time": {"time": "when"},
+    "weight": {"weight": "w"},
+    "strata": {"strata": "day", "cluster": "user"},
+}
+
+
+def every_design(n=8000):
+    """A user stays in one variant, and a guest is in both."""
+    rng = np.random.default_rng(0)
+    user = rng.integers(1000, size=n)
+    ms = np.exp(4 + rng.normal(size=1000)[user] / 2 + rng.normal(size=n) / 2 + user % 2 / 5)
+    labels = {"arm": np.where(user % 2, "b", "a"), "site": rng.integers(2, size=n)}
+    labels |= {"user": user, "guest": user // 2, "day": rng.choice(list("mtwhf"), n)}
+    labels["when"] = rng.integers(3000, size=n).astype("M8[s]").astype("M8[us]")
+    values = {"ms": ms, "whole": ms.round().astype(int), "wait": (ms * 1000).astype("m8[us]")}
+    return pa.table(labels | values | {"times": rng.integers(1, 4, n), "w": rng.uniform(1, 3, n)})
+
+
+def assert_as_in_memory(frame, table, **options):
+    """`compare` must say of the Ibis `frame` what it says of the Arrow `table`, warnings too."""
+    options = {"value": "ms", "variant": "arm", "control": "a", "q": [0.5, 0.9], "rng": 1} | options
+    answers = []
+    for each in (frame, table):
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            answers.append((qb.compare(each, **options), [str(x.message) for x in caught]))
+    (found, found_warnings), (expected, expected_warnings) = answers
+    assert found_warnings == expected_warnings
+    assert found.column_names == expected.column_names
+    for name in expected.column_names:
+        if pa.types.is_floating(expected[name].type):
+            np.testing.assert_allclose(found[name], expected[name], 1e-9, 1e-12, err_msg=name)
+        else:
+            assert found[name].to_pylist() == expected[name].to_pylist(), name
+    assert np.isfinite(found["estimate"]).any()
