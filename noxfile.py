@@ -1,9 +1,12 @@
 """`nox` runs the quick sessions, and `nox -l` lists them all."""
 
+import os
 import re
 import shutil
 import subprocess
+import tempfile
 import tomllib
+from contextlib import contextmanager
 from pathlib import Path
 
 import nox
@@ -27,6 +30,11 @@ FIRST_USES = {
         "qb.compare(x, value='x', variant='v', control=0);"
         "qb.compare(x.lazy(), value='x', variant='v', control=0)",
         ["polars"],
+    ),
+    "ibis": (
+        "import ibis; x = ibis.memtable({'x': range(99), 'v': [0, 1, 1] * 33});"
+        "qb.compare(x, value='x', variant='v', control=0)",
+        ["ibis-framework[duckdb]"],
     ),
     "jax": ("import jax; jax.jit(qb.quantile_ci)(jax.numpy.arange(99))", []),
     "plot": ("qb.plot(qb.quantile_diff_ci(range(99), range(99)))", []),
@@ -105,6 +113,23 @@ def spark(session):
     """`compare` on local PySpark, directly and through Spark Connect. It needs Java."""
     session.install("-e", ".[test]", "pyspark[connect]>=4")
     session.run("pytest", "tests/frames/test_spark.py", *session.posargs)
+
+
+@nox.session
+def postgres(session):
+    """Every test of tables on Ibis, over DuckDB and over a PostgreSQL that it starts."""
+    session.install("-e", ".[test]", "psycopg[binary]")
+    tests = "tests/frames", "tests/api/test_combinations.py"
+    with postgres_server(session) as env:
+        session.run("pytest", "-n", "auto", *tests, "-k", "ibis", *session.posargs, env=env)
+
+
+@nox.session
+def postgres_rows(session):
+    """The queries made and the rows fetched on PostgreSQL, at 1e6 and 1e7 events."""
+    session.install("-e", ".[test]", "psycopg[binary]")
+    with postgres_server(session) as env:
+        session.run("python", "-m", "benchmarks.warehouse", env=env)
 
 
 @nox.session
@@ -206,6 +231,32 @@ def wheel(session, builder):
     session.install("--force-reinstall", built, "hypothesis", "pytest")
     # With PYTHONPATH, another build of the kernel could be found first.
     session.run("pytest", "tests/selection/test_kernel.py", env={"PYTHONPATH": ""})
+
+
+@contextmanager
+def postgres_server(session):
+    """A server in a temporary folder, with a socket there and no port. Yields where it is."""
+    # Debian keeps the server's programs off the path.
+    debian = sorted(map(str, Path("/usr/lib/postgresql").glob("*/bin")), reverse=True)
+    initdb = shutil.which("initdb", path=os.pathsep.join([os.environ["PATH"], *debian]))
+    if initdb is None:
+        session.error("PostgreSQL is missing. Install `postgresql` from Debian or conda-forge.")
+    user = "nobody" if os.geteuid() == 0 else None  # PostgreSQL refuses to run as root.
+    with tempfile.TemporaryDirectory() as folder:
+        if user:
+            shutil.chown(folder, user)
+
+        def run(program, *arguments):
+            command = Path(initdb).with_name(program), "--pgdata=data", *arguments
+            subprocess.run(command, cwd=folder, user=user, check=True, stdout=subprocess.DEVNULL)
+
+        run("initdb", "--username=owner", "--auth=trust", "--encoding=UTF8", "--locale=C")
+        options = f"-c listen_addresses='' -c unix_socket_directories='{folder}' -c fsync=off"
+        run("pg_ctl", "start", "--log=log", f"--options={options} -c port=5432")
+        try:
+            yield {"QUANTBOOT_POSTGRES": folder}
+        finally:
+            run("pg_ctl", "stop", "--mode=immediate")
 
 
 def cuda_version():

@@ -15,7 +15,8 @@ jobs:
       fail-fast: false
       matrix:
         session:
-          [lint, typecheck, docs, numpy, coverage, jax, cupy, torch, spark, sanitize, package, lowest]
+          [lint, typecheck, docs, numpy, coverage, jax, cupy, torch, spark, postgres, sanitize,
+           package, lowest]
         python: ["3.11"]
         include:
           - { session: newest, python: "3.13" }
@@ -30,6 +31,8 @@ jobs:
         with:
           distribution: temurin
           java-version: "17"
+      - if: matrix.session == 'postgres'
+        run: sudo apt-get update && sudo apt-get install -y postgresql
       - run: pip install nox
       - run: nox -s ${{ matrix.session }}
 
