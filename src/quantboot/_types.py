@@ -103,5 +103,5 @@ Resolution: TypeAlias = float | np.number | timedelta | np.timedelta64
 Steps: TypeAlias = float | np.timedelta64 | dict[object, float | np.timedelta64 | None] | None
 #: A field of a result. It is an array of the caller's library, or a NumPy scalar.
 ResultArray: TypeAlias = Any
-#: A table of pandas, Polars, PyArrow, DuckDB or Spark. None of them need be installed.
+#: A table of pandas, Polars, PyArrow, DuckDB, Spark or Ibis. None need be installed.
 NativeTable: TypeAlias = Any

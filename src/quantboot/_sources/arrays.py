@@ -188,7 +188,7 @@ def inner_sample(
     if any(map(is_dask, [values, *labels.values()])):
         raise TypeError(
             f"{cause} needs arrays in memory and not Dask arrays. For data that does not fit, use "
-            "compare() or summarize() on DuckDB, Polars or Spark."
+            "compare() or summarize() on a table in an engine, such as DuckDB."
         )
     backend, sample = as_sample(values, f"{name}'s values")
     one_backend({"values": backend} | {key: backend_for(x) for key, x in labels.items()})
