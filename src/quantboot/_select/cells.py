@@ -5,6 +5,8 @@ from a pilot sample need margins, which for many quantiles add up to much of the
 none. A tie gets a cell of its own, so rounded values need only be counted.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from quantboot._select.kernel import N_CELLS, Grid, grid_over
@@ -30,14 +32,17 @@ class CellCounts:
     def __init__(self, column: np.ndarray, request: Request) -> None:
         self._column, self._request = column, request
         size = min(pilot_size(column.size), _MAX_PILOT)
-        sample = np.sort(pilot_sample(column, size, request.unit).kept)
+        pilot = pilot_sample(column, size, request.unit)
+        sample = np.sort(pilot.kept)
         self._grid, self._dtype = _grid_for(sample, request.q), sample.dtype
         counts = column_histogram(column, self._grid, request.unit)
         self._nans = int(counts[-self._grid.parts :].sum())
         #: The cells that hold a value, and how many each does.
         self._cells = np.flatnonzero(counts[: -self._grid.parts])
         self._counts = counts[self._cells]
-        self.size = int(self._counts.sum())
+        self._size = int(self._counts.sum())
+        #: The sample in one bin, with exact counts. A search starts from it if `find` fails.
+        self.pilot = replace(pilot, counts=np.array([self._size]), nans=self._nans)
 
     def find(self, windows: np.ndarray, limit: int) -> tuple[Plan, Tally] | None:
         """Bins in which these `windows` of ranks are known, or None if they exceed the `limit`."""
@@ -73,7 +78,7 @@ class CellCounts:
         has_room = np.append(edges[:-1] < edges[1:], greatest[-1] < highest)
         has_room[-2] = True
         plan = Plan(edges[has_room], keep[has_room], limit, self._request.unit)
-        in_bins = np.diff(totals, append=self.size)[has_room]
+        in_bins = np.diff(totals, append=self._size)[has_room]
         return plan, Tally(in_bins, kept, nans=self._nans, is_sorted=True)
 
     def _holds(self, windows: np.ndarray) -> np.ndarray:

@@ -54,6 +54,8 @@ class Column(NamedTuple):
     array: np.ndarray | ChunkedArray
     #: Its index along the batch axes.
     place: tuple[int, ...]
+    #: Its values counted in cells, where that is the quicker way to its ranks.
+    cells: CellCounts | None = None
 
 
 class Bins:
@@ -158,24 +160,34 @@ class Bins:
 
 
 def scan_arrays(arrays: Sequence[np.ndarray | ChunkedArray], request: Request) -> list[Source]:
-    """Find the windows around the quantiles, in passes that all the arrays share."""
-    columns = [Column(x, place) for x in arrays for place in np.ndindex(x.shape[:-1])]
+    """Count the values and find the windows of the quantiles, in passes that the arrays share."""
     with np.errstate(all="ignore"):
+        columns = [_column(x, at, request) for x in arrays for at in np.ndindex(x.shape[:-1])]
         found = _search(columns, _first_looks(columns, request), request)
     sources: list[Source] = []
     for x in arrays:
         count = math.prod(x.shape[:-1])
-        sources.append(ScanSource(x, found[:count], request))
-        found = found[count:]
+        sources.append(ScanSource(columns[:count], found[:count], request))
+        columns, found = columns[count:], found[count:]
     return sources
+
+
+def _column(x: np.ndarray | ChunkedArray, place: tuple[int, ...], request: Request) -> Column:
+    if isinstance(x, ChunkedArray) or scan_path() == "numpy":
+        return Column(x, place)
+    q = np.array(request.q)
+    margins = 2 * _DEVIATIONS * np.sqrt(q * (1 - q) / pilot_size(x.shape[-1]))
+    if q.size <= _MAX_QUANTILES and margins.sum() <= _MAX_MARGINS:
+        return Column(x, place)
+    return Column(x, place, CellCounts(x[place], request))
 
 
 class ScanSource(Source):
     """Reads what the passes kept, and makes more of them for what they did not."""
 
-    def __init__(self, x: np.ndarray | ChunkedArray, found: list[Bins], request: Request) -> None:
+    def __init__(self, columns: list[Column], found: list[Bins], request: Request) -> None:
+        self._columns, x = columns, columns[0].array
         self._batch, self._dtype = x.shape[:-1], sortable_dtype(x.dtype)
-        self._columns = [Column(x, place) for place in np.ndindex(self._batch)]
         self._found, self._request, self._lock = found, request, threading.Lock()
         sizes = np.array([bins.size for bins in found], np.int64)
         self.size, self.max_n = common_size(sizes.reshape(self._batch))
@@ -224,16 +236,16 @@ class ScanSource(Source):
 
 
 def _first_looks(columns: list[Column], request: Request) -> list[Bins]:
-    """Each column by cells, or else a pilot sample. Arrays are indexed for it, and chunks read."""
+    """A pilot sample of each column. Arrays are indexed for it, and chunks need a pass."""
     plans, found = {}, {}
-    for at, (x, place) in enumerate(columns):
+    for at, (x, place, cells) in enumerate(columns):
         plan = Plan(extremes(sortable_dtype(x.dtype))[:1], np.array([True]), None, request.unit)
         if isinstance(x, ChunkedArray):
             plans[at] = plan
-        elif bins := _by_cells(x[place], request):
-            found[at] = bins
-        else:
+        elif cells is None:
             found[at] = Bins(plan, pilot_sample(x[place], pilot_size(x.shape[-1]), request.unit))
+        else:
+            found[at] = Bins(plan._replace(limit=1), cells.pilot)
     found |= _run_pass(columns, plans, None)
     return [found[at] for at in range(len(columns))]
 
@@ -248,31 +260,23 @@ def _search(
     found = list(found)
     for _ in range(_MAX_PASSES):
         plans = {}
-        for at, bins in enumerate(found):
-            if _is_wanted(bins, request):
-                wanted = quantile_windows(bins.size, request) if windows is None else windows[at]
-                wanted = merge_windows(wanted.clip(1, bins.size))
-                if not bins.covers(wanted):
-                    plans[at] = bins.plan_to_keep(
-                        *bins.brackets(wanted), wanted, request.resolution
-                    )
+        for at, ((_, _, cells), bins) in enumerate(zip(columns, found, strict=True)):
+            # Cells can wait for the very ranks that are read, and so keep fewer values.
+            if not _is_wanted(bins, request) or (cells and windows is None):
+                continue
+            wanted = quantile_windows(bins.size, request) if windows is None else windows[at]
+            wanted = merge_windows(wanted.clip(1, bins.size))
+            if bins.covers(wanted):
+                continue
+            if cells and (by_cells := cells.find(wanted, _most_to_keep(wanted))):
+                found[at] = Bins(*by_cells)
+            else:
+                plans[at] = bins.plan_to_keep(*bins.brackets(wanted), wanted, request.resolution)
         if not plans:
             return found
         for at, bins in _run_pass(columns, plans, found).items():
             found[at] = bins
     raise RuntimeError(f"The data did not keep its order through {_MAX_PASSES} passes over it.")
-
-
-def _by_cells(column: np.ndarray, request: Request) -> Bins | None:
-    """The windows of the quantiles, if counting cells is the quicker way and keeps few values."""
-    q = np.array(request.q)
-    margins = 2 * _DEVIATIONS * np.sqrt(q * (1 - q) / pilot_size(column.size))
-    if scan_path() == "numpy" or (q.size <= _MAX_QUANTILES and margins.sum() <= _MAX_MARGINS):
-        return None
-    cells = CellCounts(column, request)
-    windows = merge_windows(quantile_windows(cells.size, request))
-    found = cells.find(windows, _most_to_keep(windows)) if cells.size else None
-    return None if found is None else Bins(*found)
 
 
 def _most_to_keep(windows: np.ndarray) -> int:
