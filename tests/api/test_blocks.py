@@ -28,6 +28,7 @@ X[::50, 1] = np.nan
 BLOCKS = {
     "_designs.counting._BLOCK": 101,
     "_designs.counting._MIN_TO_SCAN_STRETCHES": 1,
+    "_designs.grouped_scores._FEW_GROUPS": 0,
     "_designs.grouped_scores._ROWS_A_BLOCK": 37,
     "_designs.ids._BLOCK": 101,
     "_designs.ids._FIRST_TABLE_SIZE": 4,

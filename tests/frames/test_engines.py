@@ -196,8 +196,8 @@ def test_clusters_go_on_from_the_search_for_their_estimates(make, queries):
     n_plain = len(queries)
     queries.clear()
     check(make, data, q=0.9, cluster="user")
-    # One looks for shared clusters, one fetches the estimates, and one makes the sums.
-    assert len(queries) == n_plain + 3
+    # One looks for shared clusters, and one makes the sums.
+    assert len(queries) == n_plain + 2
 
 
 def test_a_good_guess_takes_two_scans_even_for_arms_far_apart(make, queries, monkeypatch):

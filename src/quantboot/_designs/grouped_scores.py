@@ -27,6 +27,7 @@ from quantboot._threads import thread_map
 from quantboot._types import Array
 
 _ROWS_A_BLOCK = 2**16
+_FEW_GROUPS = 16
 
 
 class GroupedScores(ArrayScores):
@@ -53,7 +54,7 @@ class GroupedScores(ArrayScores):
             teams = np.where(controls < 0, teams, controls)
         order = teams.argsort(stable=True)
         place = order.argsort()
-        codes = place.astype(np.min_scalar_type(n_groups)).take(sample.groups)
+        codes = np.asarray(sample.groups if controls is None else place.take(sample.groups))
         given = [sample.values, sample.labels["ids"], sample.counts]
         starts, columns = gather_groups(
             codes, n_groups, [np.asarray(x) for x in given if x is not None]
@@ -96,9 +97,9 @@ class GroupedScores(ArrayScores):
         counts = np.ones_like(rows) if sample.counts is None else np.take(sample.counts, order)
         before = np.cumulative_sum(counts, include_initial=True)
         n_earlier, n = before[first_of_time] - before[starts][groups], np.diff(before[starts])
-        stretch_of_row = np.empty_like(rows)
-        stretch_of_row[order] = groups * N_STRETCHES + stretch_of(n_earlier, n[groups])
-        found = _count_by(sample, stretch_of_row, n_groups * N_STRETCHES, limits)
+        stretches = groups * N_STRETCHES + stretch_of(n_earlier, n[groups])
+        edges = stretches.searchsorted(np.arange(n_groups * N_STRETCHES + 1))
+        found = _count_between(sample, order, np.diff(starts), edges, limits)
         sizes, above, below = (np.reshape(x, (-1, n_groups, N_STRETCHES)) for x in found[:3])
         return UnitCounts(sizes.swapaxes(0, 1), above.swapaxes(0, 1), below.swapaxes(0, 1))
 
@@ -112,9 +113,12 @@ class _BlockScores(ArrayScores):
         super().__init__(HOST, settings, sample, source)
         ids = np.asarray(sample.labels["ids"])
         self._n_ids = int(ids.max()) + 1
-        self._keys, self._unit_of_row = np.unique(
-            sample.groups * self._n_ids + ids, return_inverse=True
-        )
+        keys = np.asarray(sample.groups) * self._n_ids + ids
+        self._order = keys.argsort()
+        keys = keys.take(self._order)
+        #: Where each unit starts among the rows in that order, and where the last one ends.
+        self._edges = np.flatnonzero(np.concatenate([[True], keys[1:] != keys[:-1], [True]]))
+        self._keys = keys.take(self._edges[:-1])
         self._starts = self._keys.searchsorted(np.arange(sample.n_groups + 1) * self._n_ids)
         self._n_units = np.diff(self._starts)
 
@@ -131,10 +135,15 @@ class _BlockScores(ArrayScores):
         return joined(HOST, sums), np.concatenate(crosses, axis=-2) if crosses else None
 
     def _count(self, limits: Array) -> UnitCounts:
-        return _count_by(self._sample, self._unit_of_row, self._keys.size, limits)
+        lengths = np.diff(self._edges[self._starts])
+        return _count_between(self._sample, self._order, lengths, self._edges, limits)
 
     def _total(self, by_unit: Array) -> Array:
         """From ``(Q, units)`` to ``(groups, Q, 1)``."""
+        # For a few long groups, `reduceat` is slow, and keeps other threads waiting.
+        if self._n_units.size <= _FEW_GROUPS:
+            groups = np.split(np.asarray(by_unit), self._starts[1:-1], axis=-1)
+            return np.array([each.sum(axis=-1, dtype=float, keepdims=True) for each in groups])
         totals: np.ndarray = np.zeros((self._sample.n_groups, by_unit.shape[0], 1))
         has_units = self._n_units > 0
         sums = np.add.reduceat(by_unit, self._starts[:-1][has_units], axis=-1, dtype=float)
@@ -154,16 +163,20 @@ class _BlockScores(ArrayScores):
         return by_group if self._n_units.size == 1 else by_group.repeat(self._n_units, axis=-1)
 
 
-def _count_by(
-    sample: GroupedSample, unit_of_row: np.ndarray, n_units: int, limits: Array
+def _count_between(
+    sample: GroupedSample, order: np.ndarray, lengths: np.ndarray, edges: np.ndarray, limits: Array
 ) -> UnitCounts:
-    x, groups, counts = sample.values, sample.groups, sample.counts
+    """In this `order` of the rows, the groups have these `lengths`, and the units these `edges`."""
+    x = np.take(sample.values, order)
+    counts = None if sample.counts is None else np.take(sample.counts, order)
 
-    def by_unit(flags: np.ndarray) -> Array:
-        return np.bincount(unit_of_row, flags if counts is None else flags * counts, n_units)
+    def by_unit(flags: np.ndarray) -> np.ndarray:
+        amounts = flags.astype(np.int64) if counts is None else flags * counts
+        return np.diff(np.cumulative_sum(amounts, include_initial=True).take(edges))
 
+    lowers, uppers = np.transpose(limits)
     return UnitCounts(
-        sizes=by_unit(np.ones(x.shape))[None],
-        above=np.array([by_unit(x > lower.take(groups)) for lower in np.transpose(limits[..., 0])]),
-        below=np.array([by_unit(x < upper.take(groups)) for upper in np.transpose(limits[..., 1])]),
+        sizes=(np.diff(edges) if counts is None else by_unit(np.ones(x.size, bool)))[None],
+        above=np.array([by_unit(x > lower.repeat(lengths)) for lower in lowers], float),
+        below=np.array([by_unit(x < upper.repeat(lengths)) for upper in uppers], float),
     )

@@ -15,7 +15,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 from numpy.typing import NDArray
 
-from quantboot._arms import OpenSample, prepare
+from quantboot._arms import OpenSample, prepare, request_for
 from quantboot._backends import HOST
 from quantboot._designs import Design
 from quantboot._designs.strata import named
@@ -36,7 +36,7 @@ from quantboot._frames.layout import Batch, Metric, no_batches, one_batch
 from quantboot._frames.narrowing import Fetched, LazySource, Search
 from quantboot._frames.sql_scores import SqlScores
 from quantboot._frames.sql_weights import weigh
-from quantboot._ranks import rank_windows
+from quantboot._ranks import MAX_DEVIATIONS, rank_windows
 from quantboot._ranks.level import interval_level
 from quantboot._settings import Settings
 from quantboot._sources.dtypes import extremes
@@ -117,11 +117,20 @@ class LazyTable:
         fetched = Fetched(search, self._margin(metric), partial(self.columns.for_core, metric))
         source = LazySource(fetched, groups)
         sample = OpenSample(source, scores, groups.shape)
+        reach: float | np.ndarray = MAX_DEVIATIONS
+        if CLUSTER in self.columns.names and not self.columns.weighted:
+            # The scores need a query for the estimates. If that fetches whole windows, they often
+            # hold all the ranks that are drawn, though the clusters spread those a little.
+            n = np.maximum(search.sizes, 1)[:, None, None]
+            source.fetch(*rank_windows(n, settings.q, n, MAX_DEVIATIONS))
+            reach = request_for(settings).reach
         # The effective sizes are computed now, with any queries for scores that they take. Then one
         # query can fetch the windows of ranks for all blocks of groups.
         (arm,) = prepare(HOST, settings, [sample], [self.design])
-        z = interval_level(HOST, settings, [arm.n]).z
-        source.fetch(*rank_windows(np.asarray(arm.n), settings.q, np.asarray(arm.n_effective), z))
+        # A sequential bound lies about z deviations out, and further where the ranks are skewed.
+        reach = np.maximum(reach, 1.5 * interval_level(HOST, settings, [arm.n]).z)
+        n, worth = np.asarray(arm.n), np.asarray(arm.n_effective)
+        source.fetch(*rank_windows(n, settings.q, worth, reach))
         return sample
 
     def shared_clusters(self) -> int:

@@ -165,15 +165,13 @@ def rank_window(n: int, q: float, deviations: float = MAX_DEVIATIONS) -> tuple[i
 
 
 def rank_windows(
-    n: np.ndarray, q: Sequence[float], n_effective: np.ndarray, z: Array | float
+    n: np.ndarray, q: Sequence[float], n_effective: np.ndarray, deviations: Array | float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The first and last rank that an interval of `z` standard errors is expected to read.
+    """The first and last rank within so many standard `deviations` of each quantile.
 
     The sizes broadcast against the ``(*batch, Q, 1)`` of the result.
     """
     quantiles, stretch = np.array(q)[:, None], (n + 1) / (n_effective + 1)
-    # A sequential bound lies about z deviations out, and further where the ranks are skewed.
-    deviations = np.maximum(MAX_DEVIATIONS, 1.5 * z)
     halfwidth = deviations * np.sqrt((n_effective + 1) * quantiles * (1 - quantiles)) + _PADDING
     # In floats, the centre of a huge sample is out by more ranks than the slack covers.
     width = np.ceil(stretch * (halfwidth + 2 * _SLACK) + n * 2.0**-51)
