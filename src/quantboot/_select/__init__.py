@@ -131,8 +131,9 @@ def host_sources(arrays: Sequence[np.ndarray | ChunkedArray], request: Request) 
 
 
 def reads_in_place(x: np.ndarray, q: tuple[float, ...]) -> bool:
-    """Whether only a small part of each long column will be copied."""
-    return x.dtype in SCANNABLE and len(q) <= _MAX_QUANTILES_TO_BRACKET and scan_path() != "numpy"
+    """Whether only a small part of each column will be copied."""
+    has_brackets = x.shape[-1] >= MIN_TO_BRACKET and len(q) <= _MAX_QUANTILES_TO_BRACKET
+    return has_brackets and x.dtype in SCANNABLE and scan_path() != "numpy"
 
 
 def _should_scan(x: np.ndarray | ChunkedArray, request: Request) -> bool:
