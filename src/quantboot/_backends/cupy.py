@@ -179,7 +179,7 @@ def _searchsorted(
 def _inverse_cdf(
     backend: Backend, outcomes: cupy.ndarray, cdf: cupy.ndarray, probability: cupy.ndarray
 ) -> cupy.ndarray:
-    return backend.rows.inverse_cdf(outcomes, cdf, probability).outcomes
+    return backend.rows.inverse_cdf(outcomes, cdf, probability).listed(backend)
 
 
 def _vecdot(backend: Backend, first: cupy.ndarray, second: cupy.ndarray) -> cupy.ndarray:
