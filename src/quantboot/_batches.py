@@ -95,6 +95,7 @@ def _column_cost(backend: Backend, settings: Settings, sample: Sample) -> int:
         ranks = window_width(settings.q, sample.max_n)
         ranks += _POISSON_TABLE_COST * (settings.method == "poisson")
     elif backend is HOST and _is_drawn_in_kernel(settings):
+        # The kernel holds no array of all replicates but its result, only each window of ranks.
         ranks = min(ranks, max(ranks // _KERNEL_FACTOR, window_width(settings.q, sample.max_n)))
     return max(length, len(settings.q) * int(ranks))
 

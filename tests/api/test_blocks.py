@@ -209,3 +209,13 @@ def test_many_ids_share_a_code_exactly_when_they_are_equal(monkeypatch, dtype, c
     np.testing.assert_array_equal(codes == 0, USERS < 9)
     known = USERS >= 9
     np.testing.assert_array_equal(codes[known, None] == codes, USERS[known, None] == USERS)
+
+
+@pytest.mark.parametrize("dtype", ["i8", "u8"])
+@pytest.mark.parametrize("spacing", [1, 7, 2**52])
+def test_many_64_bit_ids_with_no_nulls_share_a_code_when_equal(monkeypatch, dtype, spacing):
+    monkeypatch.setattr(labels, "_MANY_LABELS", 10)
+    ids = pl.Series((2**62 + spacing * USERS).astype(dtype))
+    codes, bound = labels.encode(nw.from_native(ids, series_only=True))
+    assert 0 < codes.min() <= codes.max() < bound
+    np.testing.assert_array_equal(codes[:, None] == codes, USERS[:, None] == USERS)

@@ -101,7 +101,8 @@ class MemoryTable:
         )
         source = sample.source(HOST, request_for(settings))
         scores = GroupedScores(settings, sample, source, controls)
-        if "ids" in labels:  # Later, inside a block's thread, this could use no further threads.
+        # The sums are computed now, as inside a block's thread they could start no threads.
+        if "ids" in labels:
             scores.sums()
         return Metric(partial(one_batch, OpenSample(source, scores, sizes.shape)), sizes, settings)
 

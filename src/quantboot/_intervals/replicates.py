@@ -50,7 +50,7 @@ def summarise(
 def _summarise_in_kernel(
     effect: Effect, control: Draws, treatment: Draws, depth: Array | int, keep: bool
 ) -> Summary:
-    """The same, a row at a time. Only the standard deviation may differ, by its rounding."""
+    """`summarise` in C, a row at a time. Only the standard deviation may differ, by rounding."""
     dtype = control.outcomes.dtype
     scale = effect.scale(control.outcomes) if effect.relative else control.outcomes
     values = [np.ascontiguousarray(x, float) for x in (control.outcomes, treatment.outcomes, scale)]

@@ -75,6 +75,7 @@ class CellCounts:
         edges = np.append(lowest, np.column_stack([least, next_above(greatest)]))
         totals = np.append(0, np.column_stack([below, below + sizes]))
         keep = np.append(False, np.column_stack([keep, np.zeros_like(keep)]))
+        # A gap that no value could lie in is dropped. The last bin that was found always stays.
         has_room = np.append(edges[:-1] < edges[1:], greatest[-1] < highest)
         has_room[-2] = True
         plan = Plan(edges[has_room], keep[has_room], limit, self._request.unit)
