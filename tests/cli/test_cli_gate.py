@@ -105,6 +105,7 @@ def test_timeouts_that_left_no_row_do_not_pass(cli, answered, verdict):
     assert cli.json(*GATE, "-q", 0.9)["verdict"] == verdict
 
 
+@pytest.mark.parametrize("worse", ["higher", "lower"])
 @pytest.mark.parametrize("runs", [1, 4])
 @pytest.mark.parametrize(
     ("old", "new", "spread", "verdict"),
@@ -116,7 +117,9 @@ def test_timeouts_that_left_no_row_do_not_pass(cli, answered, verdict):
         (300, 345, 0.2, "fail"),
     ],
 )
-def test_locust_buckets_neither_hide_nor_invent_a_change(cli, runs, old, new, spread, verdict):
+def test_wide_buckets_neither_hide_nor_invent_a_change(cli, worse, runs, old, new, spread, verdict):
+    if worse == "lower":
+        old, new = new, old
     rng = np.random.default_rng(0)
     for arm, median in {"old": old, "new": new}.items():
         Path(arm).mkdir()
@@ -125,7 +128,7 @@ def test_locust_buckets_neither_hide_nor_invent_a_change(cli, runs, old, new, sp
             counts = Counter(ms.round(-1).astype(int).tolist())
             entry = {"name": "/", "method": "GET", "num_failures": 0, "response_times": counts}
             Path(arm, str(run)).write_text(json.dumps([entry]))
-    assert cli.json(*GATE, "-q", 0.5)["verdict"] == verdict
+    assert cli.json(*GATE, "-q", 0.5, "--worse", worse)["verdict"] == verdict
 
 
 def test_an_endpoint_in_one_arm_is_inconclusive(cli):

@@ -61,7 +61,7 @@ class Report:
     verdict: str | None = None
 
 
-class Tally(NamedTuple):
+class Requests(NamedTuple):
     """The requests of one name in one arm."""
 
     by_run: list[int]
@@ -72,17 +72,17 @@ class Tally(NamedTuple):
         return sum(self.by_run) / len(self.by_run)
 
 
-Tallies: TypeAlias = dict[tuple[str, str], Tally]
+RequestsByArm: TypeAlias = dict[tuple[str, str], Requests]
 
 
 def summary(events: Events, q: Sequence[float], level: float, notes: list[str]) -> Report:
-    tallies = _tallies(events)
-    q = q or _thick_quantiles(list(tallies.values()), level, notes)
+    requests = _count_requests(events)
+    q = q or _thick_quantiles(list(requests.values()), level, notes)
     with _warnings_as(notes):
         rows = qb.summarize(events.table, **_arguments(events, q, level)).to_pylist()
     for row in rows:
         row["metric"] = events.format.value
-        row["failed"] = _failed_share(tallies[row["name"], events.first_variant])
+        row["failed"] = _failed_share(requests[row["name"], events.first_variant])
     notes += _caveats(events)
     source = _source(events, [events.first_variant])
     unit = events.format.unit
@@ -102,8 +102,8 @@ def comparison(
     """All rows come from one call, so that a failure is corrected for how many there are."""
     if events.format.names_are_builds:
         events = _under_one_name(events, notes)
-    tallies, unit = _tallies(events), events.format.unit
-    variants = sorted({variant for _, variant in tallies}, key=lambda x: (x != control, x))
+    requests, unit = _count_requests(events), events.format.unit
+    variants = sorted({variant for _, variant in requests}, key=lambda x: (x != control, x))
     if variants[0] != control or len(variants) < 2:
         raise ValueError(
             f"There must be a control, {control!r}, and another arm. "
@@ -121,7 +121,7 @@ def comparison(
         worse=worse,
     )
     # Only the control decides this, or a build that serves few requests would escape a quantile.
-    controls = [tally for (_, variant), tally in tallies.items() if variant == control]
+    controls = [counted for (_, variant), counted in requests.items() if variant == control]
     q = q or _thick_quantiles(controls, level, notes)
     with _warnings_as(notes):
         report.rows = qb.compare(
@@ -136,20 +136,20 @@ def comparison(
         ).to_pylist()
     for row in report.rows:
         row["metric"] = events.format.value
-        row["failed_control"] = _failed_share(tallies.get((row["name"], control)))
-        row["failed_treatment"] = _failed_share(tallies.get((row["name"], row["variant"])))
+        row["failed_control"] = _failed_share(requests.get((row["name"], control)))
+        row["failed_treatment"] = _failed_share(requests.get((row["name"], row["variant"])))
 
     if events.format.edges is not None:
         _doubt_wide_buckets(events, report)
     if events.format.omits_timeouts:
-        _doubt_missing_requests(events, report, tallies)
+        _doubt_missing_requests(events, report, requests)
     report.rows.sort(key=lambda row: _badness(row, worse))
     if margin is not None:
         report.verdict = report.rows[0]["verdict"]
         notes[:0] = _what_would_help(events, report)
         if margin[0] and not margin[1] and unit:
             notes.insert(0, f"The margin is {margin[0]:g} {unit}. For a share, write it like 10%.")
-    notes += [*_uneven_arms(tallies, variants), *_caveats(events)]
+    notes += [*_uneven_arms(requests, variants), *_caveats(events)]
     return report
 
 
@@ -199,8 +199,8 @@ def _under_one_name(events: Events, notes: list[str]) -> Events:
     return events._replace(table=table.set_column(table.column_names.index("name"), "name", name))
 
 
-def _tallies(events: Events) -> Tallies:
-    run = events.arguments.get("run", "file")
+def _count_requests(events: Events) -> RequestsByArm:
+    run = events.run_column
     groups = events.table.group_by(["name", "variant", run, "failed"]).aggregate([("count", "sum")])
     by_run: dict[tuple[str, str], dict[object, int]] = defaultdict(lambda: defaultdict(int))
     failed: dict[tuple[str, str], int] = defaultdict(int)
@@ -208,15 +208,15 @@ def _tallies(events: Events) -> Tallies:
         key = group["name"], group["variant"]
         by_run[key][group[run]] += group["count_sum"]
         failed[key] += group["count_sum"] * group["failed"]
-    return {key: Tally(list(by_run[key].values()), failed[key]) for key in sorted(by_run)}
+    return {key: Requests(list(by_run[key].values()), failed[key]) for key in sorted(by_run)}
 
 
-def _failed_share(tally: Tally | None) -> float:
-    return math.nan if tally is None else tally.failed / sum(tally.by_run)
+def _failed_share(counted: Requests | None) -> float:
+    return math.nan if counted is None else counted.failed / sum(counted.by_run)
 
 
 def _source(events: Events, variants: Sequence[str]) -> str:
-    run = events.arguments.get("run", "file")
+    run = events.run_column
     runs = events.table.group_by(["variant", run]).aggregate([])["variant"].to_pylist()
     counts = [(runs.count(variant), variant) for variant in variants]
     arms = [f"{n} {'run' if n == 1 else 'runs'}" for n, _ in counts]
@@ -227,12 +227,12 @@ def _source(events: Events, variants: Sequence[str]) -> str:
     return f"{form.tool if form.unit else form.value}: {arms[0]}"
 
 
-def _thick_quantiles(tallies: Sequence[Tally], level: float, notes: list[str]) -> list[float]:
+def _thick_quantiles(requests: Sequence[Requests], level: float, notes: list[str]) -> list[float]:
     """The default quantiles, less those that no name has the values for.
 
     One that suits some names stays for all, and leaves the thin ones inconclusive.
     """
-    most = max(min(tally.by_run) for tally in tallies)
+    most = max(min(counted.by_run) for counted in requests)
     median, *tails = DEFAULT_QUANTILES
     with warnings.catch_warnings(action="ignore"):
         # On values with no ties, only their number decides whether an interval is reliable.
@@ -285,16 +285,20 @@ def _some(items: Sequence[str], total: int = 0) -> str:
     return ", ".join(shown[:_MOST_LISTED]) + (f" and {more:,} more" if more > 0 else "")
 
 
+def _harm(change: float, worse: str) -> float:
+    return change if worse == "higher" else -change
+
+
 def _badness(row: Row, worse: str) -> tuple[int, float]:
     """A key that sorts by verdict, and then by harm."""
-    harm = row["estimate"] if worse == "higher" else -row["estimate"]
+    harm = _harm(row["estimate"], worse)
     return VERDICTS.index(row.get("verdict", "pass")), math.inf if math.isnan(harm) else -harm
 
 
 def _runs(events: Events, name: str, variant: str) -> list[tuple[np.ndarray, np.ndarray]]:
     """The values and their counts, in each run of one name in one arm."""
     rows = events.table.filter((pc.field("name") == name) & (pc.field("variant") == variant))
-    run = rows[events.arguments.get("run", "file")]
+    run = rows[events.run_column]
     runs = [rows.filter(pc.equal(run, each)) for each in run.unique().drop_null()]
     return [(each["value"].to_numpy(), each["count"].to_numpy()) for each in runs]
 
@@ -335,13 +339,14 @@ def _fails_anywhere(edges: np.ndarray, row: Row, report: Report) -> bool:
     """Whether a row fails with its interval moved by the whole width of each arm's bucket."""
     width = np.diff(edges)[np.searchsorted(edges, [row["control"], row["treatment"]]) - 1].sum()
     slack = width / row["control"] if report.relative else width
-    return bool(row["verdict"] == "fail" and row["low"] - slack > report.margin)
+    least_harm = min(_harm(row[bound], report.worse) for bound in ("low", "high"))
+    return bool(row["verdict"] == "fail" and least_harm - slack > report.margin)
 
 
-def _doubt_missing_requests(events: Events, report: Report, tallies: Tallies) -> None:
+def _doubt_missing_requests(events: Events, report: Report, requests: RequestsByArm) -> None:
     """A build that hangs leaves fewer rows, and only its quick ones. That must not pass."""
     for row in report.rows:
-        old, new = (tallies.get((row["name"], x)) for x in (report.control or "", row["variant"]))
+        old, new = (requests.get((row["name"], x)) for x in (report.control or "", row["variant"]))
         if old and new and new.a_run < old.a_run:
             row["reliable"] = False
             if row.get("verdict") == "pass":
@@ -374,7 +379,7 @@ def _what_would_help(events: Events, report: Report) -> list[str]:
 def _runs_needed(events: Events, report: Report, row: Row) -> float:
     """The runs that tell the change from the margin, if it is as large as it seems."""
     assert report.margin is not None
-    excess = (row["estimate"] if report.worse == "higher" else -row["estimate"]) - report.margin
+    excess = _harm(row["estimate"], report.worse) - report.margin
     if not excess:
         return math.inf
     # A failure is judged at a level that is corrected for the number of rows.
@@ -399,20 +404,20 @@ def _runs_needed(events: Events, report: Report, row: Row) -> float:
     return max(needed, min(map(len, arms)) + 1)
 
 
-def _uneven_arms(tallies: Tallies, variants: Sequence[str]) -> Iterator[str]:
+def _uneven_arms(requests: RequestsByArm, variants: Sequence[str]) -> Iterator[str]:
     """Notes on names that an arm or a run lacks, or that have far more or fewer requests."""
-    control, names = variants[0], sorted({name for name, _ in tallies})
+    control, names = variants[0], sorted({name for name, _ in requests})
     for variant in variants:
-        own = {name: tallies[name, variant] for name in names if (name, variant) in tallies}
+        own = {name: requests[name, variant] for name in names if (name, variant) in requests}
         if missing := [name for name in names if name not in own]:
             yield f"Missing from {variant}, so not compared: {_some(missing)}."
-        n_runs = max(len(tally.by_run) for tally in own.values())
-        if patchy := [name for name, tally in own.items() if len(tally.by_run) < n_runs]:
+        n_runs = max(len(counted.by_run) for counted in own.values())
+        if patchy := [name for name, counted in own.items() if len(counted.by_run) < n_runs]:
             yield f"Missing from some runs of {variant}: {_some(patchy)}."
         changed = [
             f"{name} ({old.a_run:,.0f} to {new.a_run:,.0f})"
             for name, new in own.items()
-            if (old := tallies.get((name, control)))
+            if (old := requests.get((name, control)))
             and not 1 / _LARGE_CHANGE <= new.a_run / old.a_run <= _LARGE_CHANGE
         ]
         if changed:

@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 from rich.console import Console
 from rich.progress import Progress
 
-from quantboot._cli.files import Rows, cause, literal, no_column, open_rows
+from quantboot._cli.files import OpenFile, cause, literal, no_column, open_rows
 from quantboot._cli.formats import IS_SET, LACKS_GOOD_STATUS, Format
 
 MAX_NAMES = 5_000
@@ -69,6 +69,10 @@ class Events(NamedTuple):
     #: The variant of the first row.
     first_variant: str
 
+    @property
+    def run_column(self) -> str:
+        return self.arguments.get("run", "file")
+
 
 def read_events(arms: Mapping[str, Sequence[Path]], reading: Reading, notes: list[str]) -> Events:
     """Read the files of each arm. An arm whose name is empty has its variants within its files."""
@@ -114,7 +118,7 @@ def _connect(scratch: str) -> duckdb.DuckDBPyConnection:
     return db
 
 
-def _with_options(rows: Rows, reading: Reading) -> Format:
+def _with_options(rows: OpenFile, reading: Reading) -> Format:
     """The file's format, less the columns that this file lacks, and with those of the options."""
     known, tests = rows.format, {reading.failed: IS_SET, reading.status: LACKS_GOOD_STATUS}
     failed = {column: test for column, test in tests.items() if column is not None}
@@ -148,7 +152,7 @@ def _is_weighted(arguments: Mapping[str, str]) -> bool:
 
 def _read_file(
     db: duckdb.DuckDBPyConnection,
-    rows: Rows,
+    rows: OpenFile,
     arm: str,
     number: int,
     has_runs: bool,

@@ -28,7 +28,7 @@ _LONG_LINE = f"A line is longer than the limit of {MAX_LINE_BYTES // 10**6} MB."
 _DECIMAL_COMMA = re.compile(r"\s*-?(0,\d+|\d{4,},\d+|\d+,(\d{1,2}|\d{4,}))\s*")
 
 
-class Rows(NamedTuple):
+class OpenFile(NamedTuple):
     """An open file. Nothing from the file or the user is ever part of its SQL, but as a literal."""
 
     format: Format
@@ -60,14 +60,14 @@ def find_files(argument: str) -> list[Path]:
 
 def open_rows(
     db: duckdb.DuckDBPyConnection, path: Path, value: str | None, scratch: Path, notes: list[str]
-) -> Rows:
+) -> OpenFile:
     """Open a file of a known format, or any other with a column `value`."""
     plain = _plain_copy(path, scratch)
     if _start(plain).startswith(b"PAR1"):
         source = f"read_parquet({literal(str(plain))}, hive_partitioning = false)"
         names = db.sql(f"FROM {source}").columns
         columns = {_key(column): f"#{at}::VARCHAR" for at, column in enumerate(names, 1)}
-        return Rows(_format(columns, value, ""), source, columns)
+        return OpenFile(_format(columns, value, ""), source, columns)
 
     lines = _head(plain)
     text = "".join(lines).lstrip()
@@ -174,7 +174,7 @@ def _listing(columns: Collection[str]) -> str:
     return f"Its columns are {shown}{' and more' if len(columns) > 30 else ''}."
 
 
-def _csv_rows(path: Path, lines: list[str], value: str | None, scratch: Path) -> Rows:
+def _csv_rows(path: Path, lines: list[str], value: str | None, scratch: Path) -> OpenFile:
     """The header is the first line that has a format's columns, by any of the usual separators."""
     if max(map(len, lines)) > MAX_LINE_BYTES:
         raise ValueError(_LONG_LINE)
@@ -208,7 +208,7 @@ def _csv_rows(path: Path, lines: list[str], value: str | None, scratch: Path) ->
         if header.count(column) > 1:
             columns[column] = f"error({literal(f'It has several columns {column!r}.')})::VARCHAR"
     cells = (cell for row in csv.reader(lines[at + 1 :], delimiter=separator) for cell in row)
-    return Rows(found, source, columns, any(map(_DECIMAL_COMMA.fullmatch, cells)))
+    return OpenFile(found, source, columns, any(map(_DECIMAL_COMMA.fullmatch, cells)))
 
 
 def _json_rows(
@@ -217,7 +217,7 @@ def _json_rows(
     lines: list[str],
     value: str | None,
     notes: list[str],
-) -> Rows:
+) -> OpenFile:
     """JSON Lines, a tool's one document, or an array of records."""
     records, layout = list(_leading_records(lines)), "newline_delimited"
     if not records or sum(bool(line.strip()) for line in lines) == 1:
@@ -241,7 +241,7 @@ def _json_rows(
         f"read_json_objects({literal(str(path))}, format = '{layout}', hive_partitioning = false, "
         f"compression = 'uncompressed', maximum_object_size = {MAX_LINE_BYTES})"
     )
-    return Rows(found, source, {key: f"(json ->> {literal(x)})" for key, x in pointers.items()})
+    return OpenFile(found, source, {key: f"(json ->> {literal(x)})" for key, x in pointers.items()})
 
 
 def _leading_records(lines: list[str]) -> Iterator[dict[str, Any]]:
@@ -265,7 +265,7 @@ def _pointers(record: object, column: str = "", pointer: str = "") -> Iterator[t
 
 def _document_rows(
     db: duckdb.DuckDBPyConnection, found: Format, document: object, notes: list[str]
-) -> Rows:
+) -> OpenFile:
     assert found.unpack is not None
     try:
         timings = list(found.unpack(document, notes))
@@ -275,7 +275,7 @@ def _document_rows(
         raise ValueError(f"It is not as {found.tool} writes it: {error!r}.") from None
     if all(timing.time is None for timing in timings):
         found = replace(found, time=None)
-    return Rows(found, "document", {name: f'"{name}"::VARCHAR' for name in Timing._fields})
+    return OpenFile(found, "document", {name: f'"{name}"::VARCHAR' for name in Timing._fields})
 
 
 def cause(error: Exception) -> str:
