@@ -1,12 +1,12 @@
-/* The passes over cluster ids. _designs/scores.py and _designs/ids.py have their contracts,
+/* The passes over cluster ids. _designs/counting.py and _designs/ids.py have their contracts,
  * and the same in NumPy. Both jump about in a table, so they fetch its entries ahead of time. */
 #include "values.h"
 
 enum { AHEAD = 32 };
 
 typedef struct {
-    const char *values, *codes,
-        *limits; /* limits are pairs: count above one, and below the other */
+    const char *values, *codes;
+    const char *limits; /* in pairs: count the values above one, and those below the other */
     size_t n_values, n_pairs, n_clusters;
     /* A cluster's size and its count for each limit gather in a row of `recent`, which is small
      * enough to stay in the cache. A full row is moved to the cluster's column of `earlier`. */

@@ -1,5 +1,5 @@
-/* Draws from a table of probabilities. _backends/numpy.py has the contract, and the same in NumPy.
- */
+/* Draws from a table of probabilities.
+ * _backends/numpy.py has the contract, and the same in NumPy. */
 #include "values.h"
 
 /* The guide table has an entry for each of this many equal slices of 0..1, as in numpy.py. */
@@ -28,8 +28,8 @@ static void search_cdf(const char *cdf, int32_t width, const char *draws, const 
         int32_t at = guide[slices[i] % SLICES];
         if (at < 0) {
             at = ~at;
-            at += f64(cdf, (size_t)at) <=
-                  f64(draws, i); /* one step is usual, so it takes no branch */
+            /* One step is usual, so the first is taken without a branch. */
+            at += f64(cdf, (size_t)at) <= f64(draws, i);
             while (f64(cdf, (size_t)at) <= f64(draws, i) && at < last) at++;
         }
         out[i] = at;

@@ -1,4 +1,4 @@
-/* quantboot._kernel: loops over buffers, which _select/kernel.py wraps.
+/* quantboot._kernel: loops over buffers. Each header names the Python that calls it.
  *
  * Each function here checks the sizes of its buffers, and then runs a loop from one of
  * the headers without the GIL. Inputs may be unaligned. Outputs come from np.empty or np.zeros.
@@ -69,8 +69,7 @@ static size_t count_rows(const Py_buffer *view) {
     return length(view, (size_t)view->itemsize) / width(view);
 }
 
-/* Whether `view` has aligned, contiguous rows of `item` bytes, which broadcast to those of `all`.
- */
+/* Whether `view` has aligned, contiguous rows of `item` bytes that broadcast to those of `all`. */
 static int broadcasts(const Py_buffer *view, size_t item, const Py_buffer *all) {
     int last = view->ndim - 1;
     if (last < 0 || view->ndim > all->ndim || (size_t)view->itemsize != item) return 0;

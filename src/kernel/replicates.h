@@ -21,8 +21,7 @@ typedef struct {
     double from_below, from_above, low, high, total, sum_of_squares;
 } Summary;
 
-/* Make the `n` replicates from `start` on. Each step is a loop of its own, so that it vectorises.
- */
+/* Make the `n` replicates from `start` on. Each step has its own loop, so that it vectorises. */
 INLINE void subtract(Column c, size_t start, size_t n) {
     const uint32_t *c_places = c.control_places + start, *t_places = c.treatment_places + start;
     double *x = c.replicates + start;
@@ -45,7 +44,10 @@ INLINE double select_at(double *x, size_t n, size_t k) {
     for (;;) {
         double pivot = x[0];
         size_t below = 0, above = 0, kept = 0;
-        for (size_t i = 0; i < n; i++) below += x[i]<pivot, above += x[i]> pivot;
+        for (size_t i = 0; i < n; i++) {
+            below += x[i] < pivot;
+            above += x[i] > pivot;
+        }
         if (k < below) {
             for (size_t i = 0; i < n; i++) kept += (x[kept] = x[i]) < pivot;
         } else if (k >= n - above) {

@@ -94,8 +94,8 @@ INLINE void by_cells(Dtype t, Scan *scan, const char *ties) {
             UNROLL
             for (size_t i = 0; i < n; i++) {
                 size_t is_kept = s.keep[part_of(t, tile, i, (size_t)cells[i], ties)] & 1u;
-                copy_value(t, s.out, n_kept, tile,
-                           i); /* the next overwrites one that is not kept */
+                /* A value that is not kept is overwritten by the next. */
+                copy_value(t, s.out, n_kept, tile, i);
                 n_kept += is_kept;
             }
         } else {

@@ -30,8 +30,7 @@
 /* In the order of `DTYPES` in kernel.py. */
 typedef enum { F64, I64, U64, F32, I32, U32, N_DTYPES } Dtype;
 
-/* Small integers are read as they are stored, and then treated as I32. These follow on in `DTYPES`.
- */
+/* Small integers are read as they are stored, and then treated as I32. They follow in `DTYPES`. */
 typedef enum { NOT_SMALL, I16 = N_DTYPES, U16, I8, U8, N_STORED_DTYPES } Small;
 
 #define FOR_DTYPE(dtype, loop, ...)              \
