@@ -54,23 +54,33 @@ def count_units(
     flags = [present]
     flags += [present & (x > limits[..., at, :1]) for at in range(n_quantiles)]
     flags += [present & (x < limits[..., at, 1:]) for at in range(n_quantiles)]
+    flags = backend.rows.broadcast(*flags)
     if backend is HOST:
-        slot_ids, (sizes, *sides) = None, _by_bincount(ids, flags, int(np.max(ids)) + 1)
+        slot_ids, totals = None, xp.stack(totals_by_id(backend, ids, flags)[1], axis=-2)
     else:
-        slot_ids, (sizes, *sides) = _by_running_sums(backend, ids, flags)
-    above, below = xp.stack(sides[:n_quantiles], axis=-2), xp.stack(sides[n_quantiles:], axis=-2)
-    return UnitCounts(sizes[..., None, :], above, below, slot_ids)
+        # On a device each step is a launch, so all flags take theirs together.
+        slot_ids, (totals,) = totals_by_id(backend, ids[..., None, :], [xp.stack(flags, axis=-2)])
+    sides = totals[..., 1 : 1 + n_quantiles, :], totals[..., 1 + n_quantiles :, :]
+    return UnitCounts(totals[..., :1, :], *sides, slot_ids)
 
 
-def totals_by_id(backend: Backend, ids: Array, by_row: Sequence[Array]) -> list[Array]:
-    """The totals of each array of floats by id, in slots as those of `UnitCounts`."""
+def totals_by_id(
+    backend: Backend, ids: Array, by_row: Sequence[Array]
+) -> tuple[Array | None, list[Array]]:
+    """The `ids` of `UnitCounts`, and in those slots the totals of each array of floats or flags."""
     if backend is HOST:
-        return _by_bincount(ids, by_row, int(np.max(ids)) + 1)
+        return None, _by_bincount(ids, by_row, int(np.max(ids)) + 1)
+    # The array API standard has no scatter, so the totals come from running sums in order of id.
     xp, rows, order = backend.xp, backend.rows, backend.rows.argsort(ids)
     ids, places = rows.gather(ids, order), backend.arange(0, ids.shape[-1])
     starts, stops = (rows.searchsorted(ids, ids, side) for side in ("left", "right"))
-    running = (xp.cumulative_sum(rows.gather(x, order), axis=-1) for x in by_row)
-    return [_at_last_rows(backend, x, starts, stops, places) for x in running]
+    totals = []
+    for x in by_row:
+        dtype = backend.index if x.dtype == xp.bool else x.dtype
+        amounts = xp.astype(rows.gather(x, order), dtype, copy=False)
+        running = xp.cumulative_sum(amounts, axis=-1, dtype=dtype)
+        totals.append(_at_last_rows(backend, running, starts, stops, places))
+    return ids, totals
 
 
 def totals_by_code(
@@ -125,23 +135,6 @@ def _by_bincount(ids: Array, flags: Sequence[Array], slots: int) -> list[Array]:
             np.bincount(np.ravel(bins), np.ravel(flag), slots * columns).reshape(*batch, -1)
         )
     return totals
-
-
-def _by_running_sums(
-    backend: Backend, ids: Array, flags: Sequence[Array]
-) -> tuple[Array, list[Array]]:
-    """The sorted ids, and each flag's totals in the last row of each id.
-
-    The array API standard has no scatter, so the totals come from running sums.
-    """
-    xp, rows = backend.xp, backend.rows
-    order = rows.argsort(ids)
-    ids, order = rows.gather(ids, order)[..., None, :], order[..., None, :]
-    ones = backend.indexes(rows.gather(xp.stack(rows.broadcast(*flags), axis=-2), order))
-    running = xp.cumulative_sum(ones, axis=-1, dtype=backend.index)
-    starts, stops = (rows.searchsorted(ids, ids, side) for side in ("left", "right"))
-    totals = _at_last_rows(backend, running, starts, stops, backend.arange(0, ids.shape[-1]))
-    return ids, [totals[..., at, :] for at in range(len(flags))]
 
 
 @elementwise

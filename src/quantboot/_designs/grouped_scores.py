@@ -48,13 +48,12 @@ class GroupedScores(ArrayScores):
         sample, controls, n_groups = self._sample, self._controls, self._sample.n_groups
         if "ids" not in sample.labels:
             raise NotImplementedError(NO_CLUSTERS)
-        # Put the rows in order of group. Paired groups make a team with their control.
-        teams = np.arange(n_groups)
-        if controls is not None:
-            teams = np.where(controls < 0, teams, controls)
-        order = teams.argsort(stable=True)
-        place = order.argsort()
-        codes = np.asarray(sample.groups if controls is None else place.take(sample.groups))
+        # A paired group is scored with its control, so the groups of one control are laid together.
+        numbers = np.arange(n_groups)
+        control_of = numbers if controls is None else np.where(controls < 0, numbers, controls)
+        group_at = control_of.argsort(stable=True)
+        place_of = group_at.argsort()
+        codes = np.asarray(sample.groups if controls is None else place_of.take(sample.groups))
         given = [sample.values, sample.labels["ids"], sample.counts]
         starts, columns = gather_groups(
             codes, n_groups, [np.asarray(x) for x in given if x is not None]
@@ -70,19 +69,19 @@ class GroupedScores(ArrayScores):
                 n_groups=places.size,
                 counts=counts[0] if counts else None,
             )
-            partners = None if controls is None else place[teams[order[places]]] - first
-            scores = _BlockScores(self._settings, block, self._source.take(order[places]))
+            groups = group_at[places]
+            partners = None if controls is None else place_of[control_of[groups]] - first
+            scores = _BlockScores(self._settings, block, self._source.take(groups))
             return scores.sums_and_cross(partners)
 
-        # A block holds whole teams, and at least one row.
-        team_starts = starts[teams[order].searchsorted(teams[order])]
-        team_starts = team_starts.clip(max=team_starts[team_starts < starts[-1]].max())
-        blocks = cut_by_key(np.arange(n_groups), team_starts // _ROWS_A_BLOCK)
+        blocks = _blocks(starts, control_of[group_at])
         sums, crosses = zip(*thread_map(sum_up, blocks), strict=True)
         if controls is not None:
-            self._cross = np.concatenate(crosses)[place]
-        by_field = zip(*sums, strict=True)
-        return ScoreSums._make(x[0] if x[0] is None else np.concatenate(x)[place] for x in by_field)
+            self._cross = np.concatenate(crosses)[place_of]
+        return ScoreSums._make(
+            None if parts[0] is None else np.concatenate(parts)[place_of]
+            for parts in zip(*sums, strict=True)
+        )
 
     def _count_stretches(self, limits: Array) -> UnitCounts:
         sample, n_groups = self._sample, self._sample.n_groups
@@ -102,6 +101,14 @@ class GroupedScores(ArrayScores):
         found = _count_between(sample, order, np.diff(starts), edges, limits)
         sizes, above, below = (np.reshape(x, (-1, n_groups, N_STRETCHES)) for x in found[:3])
         return UnitCounts(sizes.swapaxes(0, 1), above.swapaxes(0, 1), below.swapaxes(0, 1))
+
+
+def _blocks(starts: np.ndarray, controls: np.ndarray) -> list[np.ndarray]:
+    """Cut groups that begin at these rows into blocks. Those with one control stay together."""
+    first_rows = starts[controls.searchsorted(controls)]
+    # A block needs a row, so empty groups at the end join the block before them.
+    first_rows = first_rows.clip(max=first_rows[first_rows < starts[-1]].max())
+    return cut_by_key(np.arange(controls.size), first_rows // _ROWS_A_BLOCK)
 
 
 class _BlockScores(ArrayScores):

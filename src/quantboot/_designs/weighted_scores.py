@@ -116,9 +116,8 @@ class WeightedScores(ArrayScores):
         is_used = sizes > 0
         if "ids" in labels:
             by_row = [scores, leverage, sizes, backend.reals(is_used)]
-            scores, leverage, sizes, n_rows = totals_by_id(
-                backend, labels["ids"][..., None, :], by_row
-            )
+            _, totals = totals_by_id(backend, labels["ids"][..., None, :], by_row)
+            scores, leverage, sizes, n_rows = totals
             is_used = n_rows > 0.5
         most = MAX_LEVERAGE_IN_STRATA if "strata" in labels else MAX_LEVERAGE
         squares = _squared_score(backend, scores, leverage, most)

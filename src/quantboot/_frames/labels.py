@@ -117,9 +117,6 @@ def _encode_polars(series: Any, pl: Any) -> Codes:
 
 def _encode_hashes(series: Any, pl: Any) -> Codes | None:
     """The codes of the labels' hashes, unless two labels prove to share one."""
-    if series.dtype in (pl.Int64, pl.UInt64) and not series.has_nulls():  # These need no hash.
-        codes = numeric_codes(series.to_numpy())
-        return np.add(codes, 1, dtype=np.min_scalar_type(-2 * codes.size - 1)), int(codes.max()) + 2
     codes = numeric_codes(series.hash().to_numpy())
     places, examples = renumber(codes + 1, int(codes.max()) + 2)
     rows = pl.LazyFrame({"label": series, "place": places})

@@ -22,7 +22,7 @@ class Distribution(NamedTuple):
     pmf: Array
 
 
-class _Search(NamedTuple):
+class _Enclosure(NamedTuple):
     """Two effects that enclose a bound, and whether another step could bring them closer."""
 
     low: Array
@@ -66,7 +66,7 @@ def _lower_bound(
     def probability(prefixes: Array) -> Array:
         return xp.sum(_joint(backend, control.pmf, cdf, prefixes), axis=-1, keepdims=True)
 
-    def narrowed(search: _Search, prefixes: Array) -> _Search:
+    def narrowed(search: _Enclosure, prefixes: Array) -> _Enclosure:
         # Moving to an effect that occurs keeps the answer inside, however d was rounded.
         enough = probability(prefixes) > tail
         candidates = _next_effects(effect, c, t, t.shape[-1], prefixes, enough)
@@ -76,20 +76,20 @@ def _lower_bound(
     negative, not_positive = (backend.rows.searchsorted(t, c, side) for side in ("left", "right"))
     every = effect(c, t[..., :1]), effect(c, t[..., -1:])
     low, high = xp.min(every[0], axis=-1, keepdims=True), xp.max(every[1], axis=-1, keepdims=True)
-    low, high, _ = narrowed(narrowed(_Search(low, high, low < high), not_positive), negative)
+    low, high, _ = narrowed(narrowed(_Enclosure(low, high, low < high), not_positive), negative)
 
     limits = xp.finfo(c.dtype)
     floats = float(limits.smallest_normal), float(limits.max)
     finite = backend.clip(c, -floats[1], floats[1])
     scale = effect.scale(finite)
 
-    def bisect(_: object, search: _Search) -> _Search:
+    def bisect(_: object, search: _Enclosure) -> _Enclosure:
         if backend.known_all_false(search.moving):
             return search
         d = _halfway(backend, search.low, search.high, *floats)
         return narrowed(search, _prefixes(backend, finite, scale, t, d, negative, not_positive))
 
-    found = backend.iterate(bisect, _Search(low, high, low < high), limits.bits)
+    found = backend.iterate(bisect, _Enclosure(low, high, low < high), limits.bits)
     return found.low, probability(not_positive)
 
 
@@ -139,12 +139,12 @@ def _next_effects(
 
 
 @elementwise
-def _moved(backend: Backend, search: _Search, enough: Array, greatest: Array) -> _Search:
+def _moved(backend: Backend, search: _Enclosure, enough: Array, greatest: Array) -> _Enclosure:
     """The search with one end moved in to the `greatest` of `_next_effects`."""
     xp = backend.xp
     low = xp.where(enough, search.low, xp.maximum(search.low, -greatest))
     high = xp.where(enough, xp.minimum(search.high, greatest), search.high)
-    return _Search(low, high, (low < high) & ((low != search.low) | (high != search.high)))
+    return _Enclosure(low, high, (low < high) & ((low != search.low) | (high != search.high)))
 
 
 def _standard_deviation(effect: Effect, control: Distribution, treatment: Distribution) -> Array:

@@ -19,6 +19,7 @@ from quantboot._backends import HOST, Backend
 from quantboot._backends.numpy import scan_path
 from quantboot._ranks import rank_window
 from quantboot._select.bracket import (
+    MAX_QUANTILES_TO_BRACKET,
     MIN_TO_BRACKET,
     MIN_VALUES_TO_BRACKET,
     BracketSource,
@@ -33,7 +34,6 @@ from quantboot._types import Array
 
 # These are the sizes at which another way becomes faster.
 _MAX_TO_BRACKET = 2**21
-_MAX_QUANTILES_TO_BRACKET = 7
 _MAX_SHARE_TO_BRACKET = 0.6
 _MIN_TO_SCAN = 2**19
 _MAX_QUANTILES_TO_SCAN_IN_NUMPY = 12
@@ -132,7 +132,7 @@ def host_sources(arrays: Sequence[np.ndarray | ChunkedArray], request: Request) 
 
 def reads_in_place(x: np.ndarray, q: tuple[float, ...]) -> bool:
     """Whether only a small part of each column will be copied."""
-    has_brackets = x.shape[-1] >= MIN_TO_BRACKET and len(q) <= _MAX_QUANTILES_TO_BRACKET
+    has_brackets = x.shape[-1] >= MIN_TO_BRACKET and len(q) <= MAX_QUANTILES_TO_BRACKET
     return has_brackets and x.dtype in SCANNABLE and scan_path() != "numpy"
 
 
@@ -156,7 +156,7 @@ def _can_bracket(x: np.ndarray, request: Request) -> bool:
     return (
         x.shape[-1] >= MIN_TO_BRACKET
         and x.size >= MIN_VALUES_TO_BRACKET
-        and len(request.q) <= _MAX_QUANTILES_TO_BRACKET
+        and len(request.q) <= MAX_QUANTILES_TO_BRACKET
         and not isinstance(x, np.ma.MaskedArray)
     )
 

@@ -30,6 +30,8 @@ _SKEW = 5
 _MAX_PILOT = 2**13
 #: Brackets pay only for long columns, and for enough values in all.
 MIN_TO_BRACKET, MIN_VALUES_TO_BRACKET = 2**11, 2**15
+#: The kernel can compare each value with the edges of this many brackets at full speed.
+MAX_QUANTILES_TO_BRACKET = 7
 
 
 def bracket_shares(n: int, request: Request) -> list[list[float]]:

@@ -19,7 +19,7 @@ from quantboot._select.scan import (
     pilot_size,
 )
 from quantboot._sources import Request
-from quantboot._sources.dtypes import extremes, next_above
+from quantboot._sources.dtypes import extremes, next_above, padded
 
 #: A value that a sample holds more often than this is counted, not kept.
 HEAVY_TIE = 16
@@ -87,8 +87,9 @@ class CellCounts:
         first, last = self._counts.cumsum().searchsorted(windows).T
         if resolution := self._request.resolution:
             grid, cells = self._grid, self._cells
-            lower = grid.starts(cells[first] // grid.parts) - 1.5 * resolution
-            upper = grid.starts(cells[last] // grid.parts + 1) + 1.5 * resolution
+            lower = grid.starts(cells[first] // grid.parts)
+            upper = grid.starts(cells[last] // grid.parts + 1)
+            lower, upper = padded(lower, upper, resolution)
             # A further cell on each side shows that nothing else lies so near.
             first = np.minimum(first, cells.searchsorted(grid.cells(lower))) - 1
             last = np.maximum(last, cells.searchsorted(grid.cells(upper))) + 1

@@ -141,7 +141,7 @@ def scan_columns(
         # Columns take turns, so that those which share cache lines are read from memory once.
         for column, plan, total in zip(columns, plans, totals, strict=True):
             block = _unmasked(column[part], plan.unit)
-            counts, kept = _count_and_keep(block, plan)
+            counts, kept = _follow_plan(block, plan)
             tally = Tally(counts, kept, nans=block.size - int(counts.sum()))
             if is_chunk:
                 # The checksum adds bit patterns, so the order of summing does not change it.
@@ -198,13 +198,14 @@ def _for_each_block(work: Callable[[slice], None], column: np.ndarray, *, thread
     thread_map(work, parts, n_threads)
 
 
-def _count_and_keep(block: np.ndarray, plan: Plan) -> tuple[np.ndarray, np.ndarray]:
+def _follow_plan(block: np.ndarray, plan: Plan) -> tuple[np.ndarray, np.ndarray]:
+    """How many values of a block lie in each bin of the plan, and those that it keeps."""
     if plan.brackets is None:
         (counts,), (kept,) = count_and_keep(block[None], plan.edges[None], plan.keep, plan.share)
         return counts, kept
     # Only the values in the brackets meet the edges of the ties there.
-    outer_counts, inside = _count_and_keep(block, plan.brackets)
-    counts, kept = _count_and_keep(inside, plan._replace(brackets=None, share=1.0))
+    outer_counts, inside = _follow_plan(block, plan.brackets)
+    counts, kept = _follow_plan(inside, plan._replace(brackets=None, share=1.0))
     gaps = ~plan.brackets.keep
     counts[plan.edges.searchsorted(plan.brackets.edges[gaps])] = outer_counts[gaps]
     return counts, kept

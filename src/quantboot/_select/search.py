@@ -15,6 +15,7 @@ import numpy as np
 
 from quantboot._backends.numpy import scan_path
 from quantboot._ranks import rank_window
+from quantboot._select.bracket import MAX_QUANTILES_TO_BRACKET
 from quantboot._select.cells import HEAVY_TIE, CellCounts
 from quantboot._select.kernel import count_and_keep
 from quantboot._select.ordered import PartlySorted, common_size, row_windows
@@ -38,9 +39,8 @@ from quantboot._sources.dtypes import (
 )
 
 _MAX_PASSES = 24
-# Counting cells is quicker than brackets for more quantiles than this, or where the margins of the
-# brackets take more than this share of a column.
-_MAX_QUANTILES, _MAX_MARGINS = 7, 0.05
+# Counting cells is quicker than brackets whose margins take more than this share of a column.
+_MAX_MARGINS = 0.05
 
 # With this margin a bracket misses once in 2,000 tries, which costs further passes.
 _DEVIATIONS = 3.5
@@ -177,7 +177,7 @@ def _column(x: np.ndarray | ChunkedArray, place: tuple[int, ...], request: Reque
         return Column(x, place)
     q = np.array(request.q)
     margins = 2 * _DEVIATIONS * np.sqrt(q * (1 - q) / pilot_size(x.shape[-1]))
-    if q.size <= _MAX_QUANTILES and margins.sum() <= _MAX_MARGINS:
+    if q.size <= MAX_QUANTILES_TO_BRACKET and margins.sum() <= _MAX_MARGINS:
         return Column(x, place)
     return Column(x, place, CellCounts(x[place], request))
 

@@ -129,14 +129,14 @@ class Source(ABC):
         too close to another.
         """
         backend, values = self.backend, self.values_at(ranks, span)
-        distinct = _distinct(values) if backend is HOST else Draws(values)
+        distinct = _merge_ties(values) if backend is HOST else Draws(values)
         edges = tie_edges(backend, distinct.outcomes, resolution)
         counts, width = self.count_below(backend.xp.concat(edges, axis=-1)), edges[0].shape[-1]
         by_edge = (counts[..., at * width : (at + 1) * width] for at in range(4))
         return values, [Draws(x, distinct.places).listed(backend) for x in by_edge]
 
 
-def _distinct(values: Array) -> Draws:
+def _merge_ties(values: Array) -> Draws:
     """The values as draws of the distinct ones in each row, if they are many and those are few."""
     if values.shape[-1] < _MIN_TO_MERGE_TIES or 0 in values.shape:
         return Draws(values)

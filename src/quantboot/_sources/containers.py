@@ -131,7 +131,7 @@ def beyond_floats(array: np.ndarray) -> bool:
 
 def _read_arrow(data: Any, name: str) -> WithNulls:
     if hasattr(data, "column_names") and data.columns:
-        return _side_by_side(data.columns, name)
+        return _from_columns(data.columns, name)
     if not hasattr(data, "null_count"):
         return _via_numpy(data, name), None
     arrow = import_module("pyarrow")
@@ -150,13 +150,13 @@ def _read_arrow(data: Any, name: str) -> WithNulls:
 
 def _read_polars(data: Any, name: str) -> WithNulls:
     if hasattr(data, "get_columns") and data.width:
-        return _side_by_side(data.get_columns(), name)
+        return _from_columns(data.get_columns(), name)
     if not hasattr(data, "has_nulls") or not hasattr(data, "dtype"):
         return _via_numpy(data, name), None
     if hasattr(data.dtype, "fields"):
         return _read_polars(data.struct.unnest(), name)
     if hasattr(data.dtype, "size"):  # Each entry is a row of fixed length.
-        return _side_by_side([data.arr.get(at) for at in range(data.dtype.size)], name)
+        return _from_columns([data.arr.get(at) for at in range(data.dtype.size)], name)
     if not data.has_nulls():
         return _via_numpy(data, name), None
     return with_gaps(_via_numpy(data.drop_nulls(), name), np.asarray(data.is_null()))
@@ -166,7 +166,7 @@ def _read_pandas(data: Any, name: str) -> WithNulls:
     if hasattr(type(data), "columns"):
         if all(isinstance(dtype, np.dtype) and dtype.kind != "m" for dtype in data.dtypes):
             return _via_numpy(data, name), None
-        return _side_by_side([column for _, column in data.items()], name)
+        return _from_columns([column for _, column in data.items()], name)
     if not hasattr(data, "isna") or isinstance(data.dtype, np.dtype):
         return _via_numpy(data, name), None
     column = getattr(data, "array", data)
@@ -213,7 +213,7 @@ def _flattened(data: Any, name: str) -> tuple[tuple[int, ...], Any, set[type]]:
     raise ValueError(f"{name} cannot be read as an array: it has more than {_MAX_AXES} axes.")
 
 
-def _side_by_side(columns: Any, name: str) -> WithNulls:
+def _from_columns(columns: Any, name: str) -> WithNulls:
     array, nulls = _stacked(columns, name)
     return array.swapaxes(0, 1), None if nulls is None else nulls.swapaxes(0, 1)
 

@@ -106,7 +106,7 @@ class WeightedSource(Source):
         return in_order(self.backend, self.values, self.weights)
 
     @cached_property
-    def _brackets(self) -> _Brackets | None:
+    def _brackets(self) -> _PartlyOrdered | None:
         is_one_column = self.values.ndim == self.weights.ndim == 1
         if self.backend is not HOST or not is_one_column or self.max_n < _MIN_TO_BRACKET:
             return None
@@ -124,7 +124,7 @@ def _scaled(backend: Backend, weights: Array, total: Array) -> Array:
     return xp.round(counts) if is_wide else counts
 
 
-class _Brackets(NamedTuple):
+class _PartlyOrdered(NamedTuple):
     """One column, of which only the values in some brackets are in order."""
 
     #: Each range outside the brackets is one placeholder, which has the weight of all its values.
@@ -139,7 +139,7 @@ class _Brackets(NamedTuple):
         return bool(np.all(self.lows.searchsorted(edges, "right") > self.highs.searchsorted(edges)))
 
 
-def _bracketed(x: np.ndarray, weights: np.ndarray, request: Request) -> _Brackets | None:
+def _bracketed(x: np.ndarray, weights: np.ndarray, request: Request) -> _PartlyOrdered | None:
     """Weigh what lies below each bracket, and order only what lies in it, if that is quicker."""
     if (bounds := _guess_brackets(x, weights, request)) is None:
         return None
@@ -163,7 +163,8 @@ def _bracketed(x: np.ndarray, weights: np.ndarray, request: Request) -> _Bracket
     before = next_below(bounds[:, 0])
     last_ranks = np.insert(totals[1:] + skipped, firsts, below).astype(np.int64)
     is_kept = np.append(np.insert(np.ones(values.size, bool), firsts, False), False)
-    return _Brackets(Ordered(np.insert(values, firsts, before), last_ranks), is_kept, *bounds.T)
+    ordered = Ordered(np.insert(values, firsts, before), last_ranks)
+    return _PartlyOrdered(ordered, is_kept, *bounds.T)
 
 
 def _guess_brackets(x: np.ndarray, weights: np.ndarray, request: Request) -> np.ndarray | None:
