@@ -193,28 +193,43 @@ def package(session):
     )  # the wheel from the sdist
     (wheel,), (sdist,) = folder.glob("*-abi3-*.whl"), folder.glob("*.tar.gz")
     main_job = "print(qb.quantile_diff_ci(range(99_999), range(9, 99_999), 0.9))"
+    example, no_compiler = FIRST_USES["examples"][0], {"CC": "no-such-compiler"}
 
     def has_kernel(expected):
         module = "quantboot._backends.numpy"
         return f"; from {module} import compiled; assert bool(compiled) is {expected}"
 
+    def program(name):
+        scripts = os.pathsep.join(str(folder / "venv" / each) for each in ("bin", "Scripts"))
+        return shutil.which(name, path=scripts)
+
     def use(script, *requirements, env=None):
         session.run("python", "-m", "venv", "--clear", folder / "venv")
-        python = (
-            shutil.which("python", path=folder / "venv" / "bin") or folder / "venv/Scripts/python"
-        )
+        python = program("python")
         session.run(
             python, "-m", "pip", "install", *requirements, env=env, external=True, silent=True
         )
         session.run(python, "-c", f"import quantboot as qb; {script}", external=True)
-        return python
+
+    def find_the_regression():
+        arguments = "compare", "gate/old", "gate/new", "-q", "0.95", "--margin", "15%"
+        report = session.run(
+            program("quantboot"), *arguments, external=True, silent=True, success_codes=[1]
+        )
+        if "Verdict: fail (1 fail, 1 pass)" not in report:
+            session.error(report)
 
     with session.chdir(folder):
-        use(main_job + has_kernel(True), f"git+{ROOT.as_uri()}")
-        use(main_job + has_kernel(False), "--no-cache-dir", sdist, env={"CC": "no-such-compiler"})
-        python = use(main_job + has_kernel(True), wheel, "mypy")
+        shutil.copytree(ROOT / "docs" / "examples" / "gate", "gate")
+        for url in (wheel.as_uri(), f"git+{ROOT.as_uri()}"):
+            for env in (None, no_compiler):
+                is_compiled = env is None or url == wheel.as_uri()
+                use(example + has_kernel(is_compiled), f"quantboot[cli,examples] @ {url}", env=env)
+                find_the_regression()
+        use(main_job + has_kernel(False), "--no-cache-dir", sdist, env=no_compiler)
+        use(main_job + has_kernel(True), wheel, "mypy")
         script = shutil.copy(ROOT / "tests" / "typed_user.py", folder)
-        session.run(python, "-m", "mypy", "--strict", "--config-file=", script, external=True)
+        session.run(program("mypy"), "--strict", "--config-file=", script, external=True)
         for extra, (script, others) in FIRST_USES.items():
             use(script, f"{wheel}[{extra}]", *others)
 

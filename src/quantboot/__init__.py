@@ -30,7 +30,7 @@ from quantboot._sources.counts import Counts
 from quantboot._sources.grouped import Grouped
 from quantboot._sources.histogram import Histogram
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Clustered",
