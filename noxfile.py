@@ -221,7 +221,9 @@ def package(session):
 
     with session.chdir(folder):
         shutil.copytree(ROOT / "docs" / "examples" / "gate", "gate")
-        for url in (wheel.as_uri(), f"git+{ROOT.as_uri()}"):
+        # After a name and extras, pip takes a git URL only if it has a host.
+        git_url = ROOT.as_uri().replace("file://", "git+file://localhost", 1)
+        for url in (wheel.as_uri(), git_url):
             for env in (None, no_compiler):
                 is_compiled = env is None or url == wheel.as_uri()
                 use(example + has_kernel(is_compiled), f"quantboot[cli,examples] @ {url}", env=env)
