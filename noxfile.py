@@ -219,6 +219,11 @@ def package(session):
         module = "quantboot._backends.numpy"
         return f"; from {module} import compiled; assert bool(compiled) is {expected}"
 
+    has_cuda_source = (
+        "from importlib.resources import files;"
+        "assert '__global__' in (files(qb) / '_cuda' / 'kernels.cu').read_text('utf-8')"
+    )
+
     def program(name):
         scripts = os.pathsep.join(str(folder / "venv" / each) for each in ("bin", "Scripts"))
         return shutil.which(name, path=scripts)
@@ -229,7 +234,8 @@ def package(session):
         session.run(
             python, "-m", "pip", "install", *requirements, env=env, external=True, silent=True
         )
-        session.run(python, "-c", f"import quantboot as qb; {script}", external=True)
+        checks = f"import quantboot as qb; {has_cuda_source}; {script}"
+        session.run(python, "-c", checks, external=True)
 
     def find_the_regression():
         arguments = "compare", "gate/old", "gate/new", "-q", "0.95", "--margin", "15%"
