@@ -104,16 +104,18 @@ def power(images: Path) -> None:
     print("The planned size over the right one, in 8 pilots of 10\n")
     print_table(["Pilot", *(f"q = {q}" for q in Q)], rows)
 
-    planned, rows = qb.quantile_power(40 * rng.lognormal(0, 0.6, 10**7), Q, **options).n, []
-    for q, n in zip(Q, planned, strict=True):
-        found = [
-            qb.quantile_diff_ci(*rng.lognormal(0, 0.6, (2, n)) * [[1], [1.05]], q, rng=rng).pvalue
-            <= 0.05
-            for _ in progress(range(2_000), f"q = {q}")
-        ]
-        rows.append([q, f"{n:,}", percent(np.mean(found))])
+    pilot, rows = 40 * rng.lognormal(0, 0.6, 10**7), []
+    for lift in (0.05, 0.1):
+        planned = qb.quantile_power(pilot, Q, **options | {"effect": lift}).n
+        for q, n in zip(Q, planned, strict=True):
+            experiments = (
+                rng.lognormal(0, 0.6, (2, n)) * [[1], [1 + lift]]
+                for _ in progress(range(2_000), f"q = {q}")
+            )
+            found = [qb.quantile_diff_ci(*arms, q, rng=rng).pvalue <= 0.05 for arms in experiments]
+            rows.append([f"{lift:.0%}", q, f"{n:,}", percent(np.mean(found))])
     print("Experiments of the size planned for 80% power from a pilot of 1e7\n")
-    print_table(["q", "n", "Power, %"], rows)
+    print_table(["Lift", "q", "n", "Power, %"], rows)
 
 
 def gate_events(rng, design: str, lifts: np.ndarray):
