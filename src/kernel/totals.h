@@ -1,4 +1,4 @@
-/* The passes that a sampling design takes. _designs/totals.py, aggregation.py and ids.py have their
+/* The passes that a sampling design takes. _designs/totals.py, scoring.py and ids.py have their
  * contracts, and the same in array code. Loops that jump about in a table fetch its entries ahead. */
 #include "values.h"
 
