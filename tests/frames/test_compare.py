@@ -78,7 +78,7 @@ def test_options(make, options):
 
 def test_several_by_columns(make):
     data = events(segments=6)
-    data["day"] = np.datetime64("2024-01-01") + data["site"] // 2
+    data["day"] = np.datetime64("2024-01-01") + data["site"] // 2 * np.timedelta64(1, "D")
     data["mobile"] = data["site"] % 2 == 1
     found = compared(make(pa.table(data)), by=["day", "mobile"])
     assert found["mobile"].tolist() == [False, False, True, True] * 3

@@ -134,7 +134,7 @@ def combine(first: Codes, second: Codes) -> Codes:
         codes *= (first[0] > 0) & (second[0] > 0)
     if bound <= 4 * codes.size:
         return codes, bound
-    used, places = np.unique(np.append(0, codes), return_inverse=True)
+    used, places = np.unique(np.r_[0, codes], return_inverse=True)
     return places[1:], used.size
 
 
