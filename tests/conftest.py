@@ -1,5 +1,6 @@
 """One suite for every backend. `--backend` chooses them, and the `lib` fixture loops over them."""
 
+import gc
 import os
 import sys
 import warnings
@@ -98,6 +99,10 @@ def pytest_collection_modifyitems(config, items):
         kept = [x for x in items if "lib" in x.fixturenames or x.path.name.startswith(own)]
     config.hook.pytest_deselected(items=list(set(items) - set(kept)))
     items[:] = kept
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Otherwise each full garbage collection scans every imported library again.
 
 
 def pytest_generate_tests(metafunc):

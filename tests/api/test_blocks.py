@@ -121,6 +121,7 @@ def test_two_samples(monkeypatch, kind, options):
 
 @pytest.mark.parametrize("path", ["", "numpy"])
 @pytest.mark.parametrize("dtype", ["f8", ">f4", "m8[us]"])
+@pytest.mark.quick_cases(3)
 def test_a_column_that_is_long_enough_to_scan(monkeypatch, tmp_path, dtype, path):
     monkeypatch.setenv("QUANTBOOT_KERNEL", path)
     x = np.memmap(tmp_path / "x", dtype, "w+", shape=600_000)
@@ -151,6 +152,7 @@ def test_tables(monkeypatch, design, lazy):
 @pytest.mark.parametrize("options", [{}, {"simultaneous": True}], ids=str)
 @pytest.mark.parametrize("strata", [None, "day"])
 @pytest.mark.parametrize("units", [{}, {"cluster": "user", "paired": True}], ids=str)
+@pytest.mark.quick_cases(3)
 def test_weighted_groups_together_and_one_by_one(monkeypatch, units, strata, options):
     rows = np.arange(N)
     columns = {"x": X[:, 0], "user": USERS, "w": 1 + USERS % 7, "day": rows // 3 % 4}

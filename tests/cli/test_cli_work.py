@@ -62,6 +62,7 @@ def test_a_shortfall_of_one_rare_name(cli):
 
 @pytest.mark.parametrize("tool", [hey, oha])
 @one_run_or_several
+@pytest.mark.quick_cases(1)
 def test_latency_does_not_explain_a_shortfall_from_a_fixed_number(cli, tool, runs):
     write_builds(tool, requests, partial(requests, n=590, ms=55, length=80), runs)
     assert flagged(cli.json(*GATE)) == {"missing_requests": "inconclusive"}

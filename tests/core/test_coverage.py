@@ -84,7 +84,7 @@ def test_order_statistics_cover_and_have_no_rank_to_spare(n):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.quick_cases(1)
+@pytest.mark.slow
 def test_simultaneous_band(method):
     q = np.arange(1, 10) / 10
     options = {"method": method, "confidence_level": LEVEL, "n_resamples": 999}

@@ -360,7 +360,7 @@ def test_pandas_objects_must_be_numbers():
         qb.compare(frame, **ROLES)
 
 
-@pytest.mark.quick_cases(1)
+@pytest.mark.slow
 def test_flights(make, quiet):
     table = pa.table(read_flights("origin", "arr_delay"))
     with pytest.warns(UserWarning, match="9,430 rows with no 'arr_delay'"):

@@ -188,6 +188,7 @@ def test_queries_do_not_grow_with_segments_or_quantiles(make, queries, cluster, 
 
 
 @pytest.mark.parametrize("order", ["shuffled", "sorted"])
+@pytest.mark.quick_cases(1)
 def test_only_the_windows_are_collected(make, queries, order):
     n = 1_000_000
     data = events(2 * n, variants="ab")
@@ -282,7 +283,7 @@ CHANGES = {
         *(("ibis", design, "new labels") for design in ("covariate",) if "ibis-duckdb" in LAZY),
     ],
 )
-@pytest.mark.quick_cases(1)
+@pytest.mark.slow
 def test_a_table_that_changes_before_any_query(monkeypatch, library, design, change):
     """The call raises, or else gives the answer for the table as it was before or after."""
     connection, engine = duckdb.connect(), engines._DuckDB if library == "duckdb" else engines._Ibis
@@ -351,6 +352,7 @@ def test_nothing_is_left_on_the_connection():
 
 @pytest.mark.parametrize("how", ["inner", "left"])
 @pytest.mark.parametrize("condition", ["user", "u.user = e.user"])
+@pytest.mark.quick_cases(2)
 def test_a_join_in_duckdb(condition, how):
     data, connection = events(), duckdb.connect()
     table = connection.from_arrow(pa.table(data))

@@ -108,6 +108,7 @@ def test_a_weighted_regression_fails(make):
 
 
 @pytest.mark.parametrize("library", LAZY)
+@pytest.mark.slow
 def test_an_engine_hands_over_few_of_the_rows(library, monkeypatch):
     data, fetched = sampled(400_000), []
     data["ms"] += np.random.default_rng(2).random(400_000)

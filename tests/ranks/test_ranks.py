@@ -66,6 +66,7 @@ def distance(method, n, q, ranks):
 
 @pytest.mark.parametrize("n", SIZES)
 @pytest.mark.parametrize("method", ["binomial", "poisson", "multinomial"])
+@pytest.mark.quick_cases(12)
 def test_draws_follow_the_exact_cdf(lib, method, n):
     for q, ranks in zip(LEVELS, drawn(lib, method, n, LEVELS)[:, :DRAWS], strict=True):
         assert 1 <= ranks.min() <= ranks.max() <= n

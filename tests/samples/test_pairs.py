@@ -50,7 +50,7 @@ def test_rows_against_literal_resampling(lib, correlation):
 
 
 @pytest.mark.parametrize("correlation", [-0.5, 0, 0.9])
-@pytest.mark.quick_cases(1)
+@pytest.mark.slow
 def test_rows_against_scipy_and_the_reference_over_many_data_sets(correlation):
     def effect(control, treatment, axis):
         return np.median(treatment, axis) - np.median(control, axis)

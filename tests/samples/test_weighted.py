@@ -107,6 +107,7 @@ def test_the_formula_written_out(lib, kind):
 
 
 @pytest.mark.usefixtures("quiet")
+@pytest.mark.slow
 def test_a_sampled_log_covers_and_keeps_the_precision_of_its_tail():
     rng, count, q = np.random.default_rng(0), 600, [0.5, 0.99]
     results = [qb.quantile_ci(qb.Weighted(*study.sampled_log(rng, 3000)), q) for _ in range(count)]

@@ -138,6 +138,7 @@ except MemoryError:
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's limit on a process's own memory")
+@pytest.mark.slow
 def test_a_file_larger_than_the_process_may_grow(tmp_path, monkeypatch):
     block, repeats, path = np.random.default_rng(0).random(10**6), 80, tmp_path / "x.bin"
     with path.open("wb") as file:
