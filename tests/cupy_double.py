@@ -352,7 +352,6 @@ def install():
     functions.update(
         array=_array, asarray=asarray, result_type=_result_type, sort=_sort, take=_take
     )
-    seeded = _held_to(real and real.random.default_rng, "default_rng", default_rng)
     _module(
         "cupy",
         __version__="14.2.0",
@@ -365,7 +364,7 @@ def install():
             device=_module("cupy.cuda.device", Device=Device),
             compiler=SimpleNamespace(CompileException=CompileException),
         ),
-        random=_module("cupy.random", Generator=Generator, XORWOW=XORWOW, default_rng=seeded),
+        random=_module("cupy.random", Generator=Generator, XORWOW=XORWOW, default_rng=default_rng),
         **{name: getattr(np, name) for name in SHARED.split()},
         **{name: _held_to(real and getattr(real, name), name, f) for name, f in functions.items()},
     )

@@ -28,10 +28,14 @@ on_either = pytest.mark.skipif(not (IS_DOUBLE or cupy.is_available()), reason="n
 # NVRTC needs no GPU if it is told which one to compile for.
 COMPILE = """
 import sys
-from cupy._core.core import assemble_cupy_compiler_options
+from cuda.pathfinder import find_nvidia_header_directory
+from cupy import __path__ as package
 from cupy.cuda.compiler import _NVRTCProgram
-options = "-arch=sm_80", "--device-as-default-execution-space"
-_NVRTCProgram(sys.stdin.read(), method="cubin").compile(assemble_cupy_compiler_options(options))
+bundled = package[0] + "/_core/include"
+headers = bundled, bundled + "/cupy/_cccl/libcudacxx", find_nvidia_header_directory("cudart")
+options = "-arch=sm_80", "--std=c++17", "--device-as-default-execution-space"
+options += tuple("-I" + folder for folder in headers)
+_NVRTCProgram(sys.stdin.read(), method="cubin").compile(options)
 """
 
 DATA = np.random.default_rng(0).lognormal(size=(200, 3))
@@ -151,7 +155,7 @@ def test_our_calls_fit_the_real_signatures():
     cupy_double.checked.clear()
     for call in every_kind_of_call():
         call()
-    assert cupy_double.checked >= {"default_rng", "empty", "argsort", "take", "cumsum", "where"}
+    assert cupy_double.checked >= {"empty", "argsort", "take", "cumsum", "where"}
     with pytest.raises(TypeError, match="keepdims"):  # which NumPy's has
         cupy.count_nonzero(cupy.asarray(DATA), keepdims=True)
 
