@@ -121,7 +121,7 @@ def test_two_samples(monkeypatch, kind, options):
 
 @pytest.mark.parametrize("path", ["", "numpy"])
 @pytest.mark.parametrize("dtype", ["f8", ">f4", "m8[us]"])
-@pytest.mark.quick_cases(3)
+@pytest.mark.quick_cases(4)
 def test_a_column_that_is_long_enough_to_scan(monkeypatch, tmp_path, dtype, path):
     monkeypatch.setenv("QUANTBOOT_KERNEL", path)
     x = np.memmap(tmp_path / "x", dtype, "w+", shape=600_000)
